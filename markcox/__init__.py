@@ -1,0 +1,1 @@
+"""Mark-specific proportional hazards for recurrent events."""

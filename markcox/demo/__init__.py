@@ -1,0 +1,1 @@
+"""A synthetic registry with known effects."""

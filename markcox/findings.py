@@ -1,0 +1,86 @@
+"""What the stages found besides estimates: attrition, data quality and warnings.
+
+All of it is aggregate. Counts are kept apart from the words around them, so that whatever shows
+them can suppress small ones.
+"""
+
+from datetime import date
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict
+
+FINDINGS_FILE = "findings.json"
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class Note(_Frozen):
+    """A warning in plain words. `{count}` in the text stands for `count`."""
+
+    code: str
+    text: str
+    count: int | None = None
+
+    def worded(self, shown_count: str) -> str:
+        return self.text.replace("{count}", shown_count)
+
+    def __str__(self) -> str:
+        return self.text if self.count is None else self.worded(f"{self.count:,}")
+
+
+class AttritionStep(_Frozen):
+    """Patients before and after one rule. The first step is the starting population."""
+
+    rule: str
+    label: str
+    excluded: int
+    remaining: int
+
+
+class SourceRows(_Frozen):
+    """Where a source's rows went: `read` = `used` + the sum of `set_aside`."""
+
+    source: str
+    read: int
+    used: int
+    set_aside: dict[str, int] = {}  # by reason, in plain words
+
+
+class QualityCheck(_Frozen):
+    """`count` of `total` rows, refills or patients have the property in `label`."""
+
+    code: str  # among them "unknown_dose", "implausible_dose", "dates_out_of_order", "linked"
+    label: str
+    count: int
+    total: int
+
+
+class UnmatchedProduct(_Frozen):
+    """A drug name or NDC that was recognised as nothing, so that a missed opioid is seen."""
+
+    product: str
+    fills: int
+    patients: int
+
+
+class Findings(_Frozen):
+    """Each record stage writes this beside its tables, adding to the previous stage's."""
+
+    sources: list[SourceRows] = []
+    checks: list[QualityCheck] = []
+    unmatched_products: list[UnmatchedProduct] = []  # most frequent first
+    attrition: list[AttritionStep] = []
+    notes: list[Note] = []
+    factor_set: str | None = None
+    data_end: date | None = None  # as used, also where it follows the data
+    fills_by_month: dict[str, int] = {}  # "2019-12": fills; shows an extract that was cut short
+
+    def save(self, folder: Path) -> None:
+        (folder / FINDINGS_FILE).write_text(self.model_dump_json(indent=1), encoding="utf-8")
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        return cls.model_validate_json((folder / FINDINGS_FILE).read_text(encoding="utf-8"))

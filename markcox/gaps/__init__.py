@@ -1,0 +1,1 @@
+"""A cohort to its gap table, in Polars."""

@@ -1,0 +1,1 @@
+"""The estimator. It works on arrays and does no I/O."""

@@ -1,0 +1,191 @@
+"""What to fit, checked once for both Python and the study file."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from numbers import Integral, Real
+from typing import Any, Literal, TypeVar, get_args
+
+from .. import limits
+from ..errors import InputError, did_you_mean
+
+Transform = Literal["identity", "sqrt", "log1p"]
+Kernel = Literal["epanechnikov", "biweight", "triweight", "triangular", "tricube", "uniform"]
+Missing = Literal["drop", "unknown"]
+Level = str | bool | int | float
+
+GAP_COLUMNS = ("subject", "gap", "event", "mark")
+BANDWIDTH_FORMS = 'a number, one number a mark, "imse", "auto", {events = 1000} or {share = 0.2}'
+
+T = TypeVar("T")
+
+
+def as_tuple(values: Iterable[T] | None) -> tuple[T, ...] | None:
+    return None if values is None else tuple(values)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise InputError(message)
+
+
+def _require_choice(name: str, value: Any, choices: Any) -> None:
+    names = get_args(choices)
+    _require(
+        value in names,
+        f"{name}: {value!r} is not one of {', '.join(names)}.{did_you_mean(str(value), names)}",
+    )
+
+
+@dataclass(frozen=True)
+class Covariate:
+    name: str
+    reference: Level | None = None
+    cuts: tuple[float, ...] | None = None
+    levels: tuple[Level, ...] | None = None  # the order to show them in
+    categorical: bool = False
+    per: float = 1.0  # a number's effect is for this many units
+    missing: Missing = "drop"
+
+    def __post_init__(self) -> None:
+        place = f"covariate '{self.name}'"
+        _require(
+            self.name not in GAP_COLUMNS,
+            f"{place}: this column has a role of its own in the gap table. Remove it from the "
+            "covariates.",
+        )
+        _require_choice(f"{place}, missing", self.missing, Missing)
+        _require(is_number(self.per) and self.per > 0, f"{place}: per must be above 0.")
+        if self.cuts is not None:
+            _require(
+                0 < len(self.cuts) < limits.MAX_LEVELS
+                and all(map(is_number, self.cuts))
+                and all(low < high for low, high in pairwise(self.cuts)),
+                f"{place}: cuts must be 1 to {limits.MAX_LEVELS - 1} numbers, each above the last.",
+            )
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    covariates: tuple[Covariate, ...]
+    marks: tuple[float, ...]
+    transform: Transform = "identity"
+    mark_range: tuple[float, float] | None = None  # None: the range of the observed marks
+    bandwidth: Any = "imse"
+    bandwidth_grid: tuple[float, ...] | None = None
+    kernel: Kernel = "epanechnikov"
+    degree: int = 0
+    first_gap_only: bool = False
+    strata: str | None = None
+    cluster: str | None = None
+    unknown_mark_model: tuple[str, ...] | None = None
+    confidence: float = 0.95
+    seed: int = 0
+
+    @property
+    def columns(self) -> list[str]:
+        """What the gap table needs besides its own four columns."""
+        names = [covariate.name for covariate in self.covariates]
+        names += [self.strata or "", self.cluster or "", *(self.unknown_mark_model or ())]
+        return [name for name in dict.fromkeys(names) if name and name not in GAP_COLUMNS]
+
+    def __post_init__(self) -> None:
+        names = [covariate.name for covariate in self.covariates]
+        _require(bool(names), "covariates: name at least one.")
+        for name in names:
+            _require(names.count(name) == 1, f"covariates: '{name}' is named twice. Name it once.")
+        _require_choice("transform", self.transform, Transform)
+        _require_choice("kernel", self.kernel, Kernel)
+        _require(self.degree in (0, 1), "degree: use 0 (local-constant) or 1 (local-linear).")
+        _require(
+            is_number(self.confidence) and 0 < self.confidence < 1,
+            "confidence: use a number between 0 and 1, such as 0.95.",
+        )
+        _require(
+            isinstance(self.seed, Integral) and self.seed >= 0, "seed: use a whole number from 0."
+        )
+        for role, column in (("strata", self.strata), ("cluster", self.cluster)):
+            _require(
+                column is None or (isinstance(column, str) and column not in GAP_COLUMNS[1:]),
+                f"{role}: name one column that is fixed within a subject, such as a hospital.",
+            )
+        _require(
+            "mark" not in (self.unknown_mark_model or ())
+            and not {"subject", "event"} & set(self.unknown_mark_model or ()),
+            "unknown_mark_model: name covariates, other columns of the subject, or gap.",
+        )
+        self._check_marks()
+        self._check_bandwidth()
+
+    def _check_marks(self) -> None:
+        _require(all(map(is_number, self.marks)), "marks: each must be a finite number.")
+        _require(len(set(self.marks)) == len(self.marks), "marks: one is repeated. Give each once.")
+        _require(
+            len(self.marks) <= limits.MAX_MARKS,
+            f"marks: {len(self.marks):,} are more than the limit of {limits.MAX_MARKS}. "
+            "Use a coarser grid.",
+        )
+        _require(
+            self.transform == "identity"
+            or all(
+                not is_number(end) or end >= 0 for end in (*self.marks, *(self.mark_range or ()))
+            ),
+            f"transform: {self.transform} needs marks and a range from 0 up. Use identity.",
+        )
+        if self.mark_range is None:
+            return
+        _require(
+            len(self.mark_range) == 2
+            and all(map(is_number, self.mark_range))
+            and self.mark_range[0] < self.mark_range[1],
+            "the range of marks must be two numbers, the lower one first.",
+        )
+        low, high = self.mark_range
+        for mark in self.marks:
+            _require(
+                low <= mark <= high,
+                f"marks: {mark:g} is outside the range {low:g} to {high:g}. Give marks in the "
+                "data's own units, or widen the range.",
+            )
+
+    def _check_bandwidth(self) -> None:
+        given = self.bandwidth
+        unclear = f"bandwidth: use {BANDWIDTH_FORMS}."
+        if isinstance(given, str):
+            _require(given in ("imse", "auto"), unclear)
+        elif isinstance(given, Mapping):
+            _require(set(given) in ({"events"}, {"share"}), unclear)
+            events, share = given.get("events", 1), given.get("share", 1)
+            _require(
+                is_number(events) and events >= 1 and events == int(events),
+                "bandwidth: events must be a whole number from 1.",
+            )
+            _require(is_number(share) and 0 < share <= 1, "bandwidth: share must be in (0, 1].")
+        else:
+            widths = given if isinstance(given, list | tuple) else [given] * len(self.marks)
+            _require(all(map(is_number, widths)), unclear)
+            _require(
+                len(widths) == len(self.marks),
+                f"bandwidth: there are {len(widths)} for {len(self.marks)} marks. Give one "
+                "number, or one for each mark.",
+            )
+            _require(
+                all(width > 0 for width in widths),
+                "bandwidth: each must be above 0, on the scale where the range of marks is 0 to 1.",
+            )
+        if self.bandwidth_grid is not None:
+            _require(
+                isinstance(given, str),
+                'bandwidth_grid: only "imse" and "auto" search a grid. Remove it.',
+            )
+            _require(
+                all(is_number(width) and width > 0 for width in self.bandwidth_grid)
+                and 3 <= len(set(self.bandwidth_grid)) <= limits.MAX_BANDWIDTH_CANDIDATES,
+                f"bandwidth_grid: give 3 to {limits.MAX_BANDWIDTH_CANDIDATES:,} different "
+                "numbers above 0.",
+            )

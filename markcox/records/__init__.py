@@ -1,0 +1,1 @@
+"""Source files to a cohort, in DuckDB."""

@@ -1,0 +1,1 @@
+"""Output folders, the stage cache and stores of releases."""

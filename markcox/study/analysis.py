@@ -1,0 +1,115 @@
+"""The sections that say what is fitted, tested and predicted."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from ..errors import InputError, did_you_mean
+from ..model import settings
+from ..model.settings import Level, Missing, ModelSettings
+from .section import Section
+
+
+def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError("write the lower end first")
+    return pair
+
+
+MarkRange = Annotated[tuple[float, float], AfterValidator(_ascending)]
+
+
+class Marks(Section):
+    at: list[float]
+    transform: settings.Transform = "identity"
+    range: MarkRange | None = None
+    bandwidth: Any = "imse"  # its many forms are checked by ModelSettings
+    bandwidth_grid: list[float] | None = None
+    kernel: settings.Kernel = "epanechnikov"
+    degree: int = 0
+
+
+class Covariate(Section):
+    reference: Level | None = None
+    cuts: list[float] | None = None
+    levels: list[Level] | None = None
+    categorical: bool = False
+    per: float = 1.0
+    missing: Missing | None = None
+    # How it is shown. These change no number.
+    label: str | None = None
+    level_labels: dict[str, str] = {}
+
+
+class Model(Section):
+    first_gap_only: bool = False
+    missing: Missing = "drop"
+    strata: str | None = None
+    cluster: str | None = None
+    unknown_mark_model: list[str] | None = None
+    confidence: float = 0.95
+    seed: int = 0
+
+
+class Inference(Section):
+    tests: bool = False
+    curve: int = Field(0, ge=0, le=200)
+    contrasts: list[tuple[float, float]] = []
+    check_hazards: bool = False
+
+
+class Prediction(Section):
+    profiles: dict[str, dict[str, Level]] = Field(min_length=1)
+    days: list[Annotated[float, Field(gt=0)]] = Field([30, 90, 365], min_length=1)
+    cuts: list[float] = []
+
+
+class AnalysisSections(Section):
+    marks: Marks
+    covariates: dict[str, Covariate]
+    model: Model = Model()
+    inference: Inference = Inference()
+    prediction: Prediction | None = None
+
+    @model_validator(mode="after")
+    def _settings_agree(self) -> Self:
+        needed = self.model_settings().columns
+        for name, profile in (self.prediction.profiles if self.prediction else {}).items():
+            for key in profile:
+                if key not in needed:
+                    raise InputError(
+                        f"prediction.profiles.{name}: '{key}' is not under [covariates]."
+                        + did_you_mean(key, needed)
+                    )
+        return self
+
+    def model_settings(self) -> ModelSettings:
+        """Everything that can change an estimate, and nothing else."""
+        marks = self.marks
+        return ModelSettings(
+            covariates=tuple(
+                settings.Covariate(
+                    name=name,
+                    reference=given.reference,
+                    cuts=settings.as_tuple(given.cuts),
+                    levels=settings.as_tuple(given.levels),
+                    categorical=given.categorical,
+                    per=given.per,
+                    missing=given.missing or self.model.missing,
+                )
+                for name, given in self.covariates.items()
+            ),
+            marks=tuple(marks.at),
+            transform=marks.transform,
+            mark_range=marks.range,
+            bandwidth=marks.bandwidth,
+            bandwidth_grid=settings.as_tuple(marks.bandwidth_grid),
+            kernel=marks.kernel,
+            degree=marks.degree,
+            first_gap_only=self.model.first_gap_only,
+            strata=self.model.strata,
+            cluster=self.model.cluster,
+            unknown_mark_model=settings.as_tuple(self.model.unknown_mark_model),
+            confidence=self.model.confidence,
+            seed=self.model.seed,
+        )

@@ -1,0 +1,110 @@
+"""Reads a study file, and words its faults."""
+
+import codecs
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, get_args, get_origin
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from ..errors import InputError, did_you_mean
+from .analysis import AnalysisSections
+from .records import RecordSections
+from .refresh import Gates
+from .report import Report
+
+
+class Study(AnalysisSections, RecordSections):
+    report: Report = Report()
+    gates: Gates = Gates()
+
+
+def load_study(path: Path) -> Study:
+    return parse_study(read_toml(path), path)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        raw = path.read_bytes()
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        raise InputError(f"{path}: no such file. `markcox init DIR` writes a study.") from None
+    is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return tomllib.loads(raw.decode("utf-16" if is_utf16 else "utf-8-sig"))
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name}: this is not UTF-8 text. Save it as UTF-8.") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path.name}: this is not valid TOML: {error}. Text needs quotes, and a Windows "
+            "path needs single quotes."
+        ) from None
+
+
+def parse_study(content: Mapping[str, Any], path: Path) -> Study:
+    """`content` as a study whose paths are relative to the file `path`."""
+    try:
+        return Study.model_validate(content, context={"folder": path.absolute().parent})
+    except ValidationError as error:
+        raise InputError(describe_faults(error, Study, path.name)) from None
+
+
+def describe_faults(error: ValidationError, model: type[BaseModel], file_name: str) -> str:
+    """One line for each faulty key. A union fails once per member, so the first is kept."""
+    lines: dict[str, str] = {}
+    for fault in error.errors():
+        keys, section = _locate(model, fault["loc"])
+        place = ", ".join(filter(None, [file_name, ".".join(keys)]))
+        lines.setdefault(place, f"{place}: {_wording(fault, model, section)}")
+    return "\n".join(lines.values())
+
+
+def _wording(fault: ErrorDetails, model: type[BaseModel], section: type[BaseModel]) -> str:
+    if fault["type"] == "missing":
+        return "this is required. Add it."
+    if fault["type"] in ("model_type", "dict_type"):
+        return "this should be a table, such as { key = value } or {}."
+    if fault["type"] != "extra_forbidden":
+        return fault["msg"].removeprefix("Value error, ").rstrip(".?") + (
+            "?" if fault["msg"].endswith("?") else "."
+        )
+    key = str(fault["loc"][-1])
+    for name, field in model.model_fields.items():
+        if any(key in other.model_fields for other in _models_in(field.annotation)):
+            is_keyed = get_origin(field.annotation) is dict
+            return f"unknown key here. It belongs under [{name}{'.NAME' if is_keyed else ''}]."
+    hint = did_you_mean(key, section.model_fields)
+    return "unknown key." + (hint or f" The keys here are {', '.join(section.model_fields)}.")
+
+
+def _models_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        yield annotation
+    for argument in get_args(annotation):
+        yield from _models_in(argument)
+
+
+def _locate(
+    model: type[BaseModel], location: tuple[int | str, ...]
+) -> tuple[list[str], type[BaseModel]]:
+    """The keys that lead to a fault, less pydantic's type names, and the section holding it."""
+    keys: list[str] = []
+    holder = model
+    section: type[BaseModel] | None = model
+    free_keys = 0  # how many of the next steps are names that the user chose
+    for step in location:
+        if free_keys:
+            free_keys -= 1
+        elif section is not None and isinstance(step, str):
+            holder = section
+            field = section.model_fields.get(step)
+            annotation = field.annotation if field else None
+            section = next(_models_in(annotation), None)
+            while get_origin(annotation) is dict:
+                free_keys += 1
+                annotation = get_args(annotation)[1]
+        elif isinstance(step, str):
+            break
+        keys.append(step if isinstance(step, str) else f"item {step + 1}")
+    return keys, holder

@@ -1,0 +1,1 @@
+"""The queries, one named step a file."""
