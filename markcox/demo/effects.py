@@ -39,7 +39,7 @@ _PLANTED: dict[tuple[str, str | None], tuple[pl.Expr, float, float]] = {
     ),
     ("location", "Inpatient"): (pl.col("location") == "Inpatient", 2.5, 2.5),
     ("approach", "Open"): (pl.col("approach") == "Open", 0.9, 1.4),
-    ("benzodiazepine_fills", None): (pl.col("benzodiazepine_fills"), 1.03, 1.03),  # for each fill
+    ("benzo_fills", None): (pl.col("benzo_fills"), 1.03, 1.03),  # for each fill
 }
 
 

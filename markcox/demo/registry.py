@@ -46,7 +46,7 @@ def draw_registry(rng: np.random.Generator, n: int) -> tuple[pl.DataFrame, pl.Da
 
     benzodiazepines = _earlier_fills(rng, n, BENZODIAZEPINES, share=0.10)
     fill_counts = np.bincount(benzodiazepines["patient"], minlength=n)
-    refills = draw_refills(rng, patients.with_columns(benzodiazepine_fills=fill_counts), last_day)
+    refills = draw_refills(rng, patients.with_columns(benzo_fills=fill_counts), last_day)
 
     # The initial prescription is filled at discharge, which therefore precedes the first refill.
     stay = np.where(patients["location"] == "Inpatient", 1 + rng.poisson(1.5, n), 0)
@@ -151,9 +151,9 @@ def _as_reported(rng: np.random.Generator, fills: pl.DataFrame, surgery_day: Row
         form="form",
         quantity=pl.when(pl.Series(rng.random(size) > 0.01)).then("quantity"),
         days_supply="days_supply",
-        prescriber_id=_identifier("D", patient % 400 * len(SPECIALTIES) + prescriber),
+        prescriber=_identifier("D", patient % 400 * len(SPECIALTIES) + prescriber),
         specialty=pl.Series(SPECIALTIES).gather(prescriber),
-        pharmacy_id=_identifier("F", (patient + away) % 300),
+        pharmacy=_identifier("F", (patient + away) % 300),
         rx_number=_identifier("RX", prescription),
         status=pl.lit("New"),
     )

@@ -2,8 +2,9 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from ..errors import InputError, did_you_mean
 from .section import Section
 
 Word = Annotated[str, Field(min_length=1, max_length=60)]
@@ -22,3 +23,17 @@ class Report(Section):
     mark_name: Word | tuple[Word, Word] | None = None
     mark_unit: str | None = None
     time_unit: str | None = None
+
+    @field_validator("smallest_count")
+    @classmethod
+    def _hides_something(cls, smallest: int) -> int:
+        if smallest == 2:
+            raise ValueError("'<2' would hide nothing. Use 3 or more, or 1 to show every count")
+        return smallest
+
+    def check_covariates(self, names: list[str]) -> None:
+        for name in self.plot or ():
+            if name not in names:
+                raise InputError(
+                    f"report.plot: '{name}' is not under [covariates].{did_you_mean(name, names)}"
+                )
