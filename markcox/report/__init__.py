@@ -1,1 +1,7 @@
-"""Tables, figures and the report."""
+"""Tables, figures and the report. Matplotlib and the office formats are imported only when used."""
+
+from .console import print_findings, print_results
+from .files import write_report
+from .results import RunResults
+
+__all__ = ["RunResults", "print_findings", "print_results", "write_report"]

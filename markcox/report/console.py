@@ -1,0 +1,36 @@
+"""What a run and a check print. Terminals become logs, so small counts are suppressed here too."""
+
+from rich.console import Console
+
+from ..findings import Findings
+from ..study import Study
+from .counts import Published, publish
+from .quality import attrition_table, quality_tables
+from .results import RunResults
+from .supplementary import supplementary_table
+from .terminal import print_table, print_text
+from .wording import Wording
+
+
+def print_results(results: RunResults, console: Console) -> None:
+    published, words, fit = results.published, results.wording, results.fit
+    if len(published.attrition) > 1:
+        print_table(attrition_table(published, words), console)
+    print_text(results.size, console, "bold")
+    console.print()
+    print_table(supplementary_table(fit.estimates, fit.terms, words), console)
+    _print_warnings(published, console)
+
+
+def print_findings(findings: Findings, study: Study, console: Console) -> None:
+    published, words = publish(findings, study.report.smallest_count), Wording.of(study)
+    for table in quality_tables(published, words).values():
+        print_table(table, console)
+    if published.attrition:
+        print_table(attrition_table(published, words), console)
+    _print_warnings(published, console)
+
+
+def _print_warnings(published: Published, console: Console) -> None:
+    for text in (*published.notes, *published.fit_warnings):
+        print_text(f"Note: {text}", console, "yellow")

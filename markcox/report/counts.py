@@ -1,0 +1,208 @@
+"""Every count that a run publishes, suppressed together. Tables and figures use no other."""
+
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from ..findings import AttritionStep, Findings, Note, QualityCheck, SourceRows, UnmatchedProduct
+from .disclosure import NONE, WITHHELD, Ledger, Shown, is_small, safe_groups, show, show_parts
+from .level_counts import LevelCounts, show_levels
+
+if TYPE_CHECKING:
+    from ..model import Fit
+
+
+@dataclass(frozen=True)
+class Step:
+    label: str
+    excluded: Shown
+    remaining: Shown
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    read: Shown
+    used: Shown
+    set_aside: dict[str, Shown]
+
+
+@dataclass(frozen=True)
+class Check:
+    label: str
+    count: Shown
+    total: Shown
+
+
+@dataclass(frozen=True)
+class Product:
+    name: str
+    fills: Shown
+    patients: Shown
+
+
+@dataclass(frozen=True)
+class Published:
+    smallest: int
+    subjects: Shown = WITHHELD  # those analysed
+    events: Shown = WITHHELD
+    window_events: dict[float | None, Shown] = field(default_factory=dict)  # by mark
+    levels: LevelCounts = field(default_factory=dict)
+    fit_warnings: list[str] = field(default_factory=list)
+    attrition: list[Step] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    products: list[Product] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def explain(self, *counts: Shown) -> tuple[str, ...]:
+        """The note for a table that holds these counts, if any of them is hidden."""
+        if all(count.exact is not None for count in counts):
+            return ()
+        return (
+            f"To protect privacy, counts under {self.smallest} are not shown, and counts that "
+            "would give them away are shown as ranges or withheld.",
+        )
+
+
+def publish(findings: Findings, smallest: int, fit: "Fit | None" = None) -> Published:
+    """In order of priority: a later count gives way to an earlier one."""
+    ledger = Ledger(smallest)
+    attrition = _attrition(_steps(findings, fit), ledger)
+    published = Published(smallest) if fit is None else _of_fit(fit, ledger)
+    return replace(
+        published,
+        attrition=attrition,
+        sources=[_source(source, ledger) for source in findings.sources],
+        checks=[_check(check, ledger) for check in findings.checks],
+        products=_products(findings.unmatched_products, smallest),
+        notes=[_worded(note, ledger) for note in findings.notes],
+    )
+
+
+def _steps(findings: Findings, fit: "Fit | None") -> list[AttritionStep]:
+    """The cohort's rules, and then the fit's own: it drops subjects with a missing covariate."""
+    steps = list(findings.attrition)
+    if fit is None:
+        return steps
+    analysed, dropped = fit.counts.subjects, fit.counts.subjects_dropped
+    if not steps:
+        start = analysed + dropped
+        steps = [AttritionStep(rule="start", label="In the gap table", excluded=0, remaining=start)]
+    if dropped:
+        label = "A covariate is missing"
+        steps.append(AttritionStep(rule="fit", label=label, excluded=dropped, remaining=analysed))
+    return steps
+
+
+def _attrition(steps: list[AttritionStep], ledger: Ledger) -> list[Step]:
+    """The last count stays exact, since other tables add up to it; the first, if it can."""
+    if not steps:
+        return []
+    smallest, counts = ledger.smallest, [step.excluded for step in steps[1:]]
+    last = show(steps[-1].remaining, smallest)
+    parts = show_parts(counts, smallest) if last.exact is not None else None
+    excluded = parts or [
+        Shown(smallest, None) if count >= smallest and last.exact else show(count, smallest)
+        for count in counts
+    ]
+    remaining = list(accumulate(reversed(excluded), initial=last))[::-1]
+    if parts:
+        remaining[0] = Shown(steps[0].remaining, steps[0].remaining)
+        for k, gone in enumerate(parts, start=1):
+            remaining[k] = remaining[k].within(remaining[k - 1] - gone)
+    shown = [
+        Step(step.label, gone, left)
+        for step, gone, left in zip(steps, [NONE, *excluded], remaining, strict=True)
+    ]
+    for step, one in zip(steps[::-1], shown[::-1], strict=True):
+        ledger.record(step.remaining, one.remaining)
+        ledger.record(step.excluded, one.excluded)
+    return shown
+
+
+def _of_fit(fit: "Fit", ledger: Ledger) -> Published:
+    counts, smallest = fit.counts, ledger.smallest
+    gaps = fit.analysed_gaps()
+    subjects = show(counts.subjects, smallest)
+    levels = show_levels(gaps.unique("subject"), fit.terms, ledger)
+    events, unknown, outside, *windows = _event_counts(fit, gaps, ledger)
+    ledger.record(counts.events, events)
+    # A gap table's rows are its events, and a censored gap for nearly every subject.
+    ledger.record(counts.events + counts.subjects, events + subjects)
+    ledger.record(counts.unknown_marks, unknown)
+    ledger.record(counts.marks_outside_range, outside)
+    return Published(
+        smallest,
+        subjects=subjects,
+        events=events,
+        window_events={None: events, **dict(zip(fit.settings.marks, windows, strict=True))},
+        levels=levels,
+        fit_warnings=[_worded(note, ledger) for note in fit.warnings],
+    )
+
+
+def fitted_marks(gaps: pl.DataFrame) -> pl.Series:
+    """The mark of each event that the fit used; null where unknown."""
+    return gaps.filter(pl.col("in_fit") & pl.col("event").cast(pl.Boolean))["mark"]
+
+
+def _event_counts(fit: "Fit", gaps: pl.DataFrame, ledger: Ledger) -> list[Shown]:
+    """All events; those with unknown marks; those outside the range; those in each window."""
+    values, sizes = np.unique(fitted_marks(gaps).cast(pl.Float64).to_numpy(), return_counts=True)
+    scale = fit.problem.scale
+    unit = scale.to_unit(values)
+    windows = fit.windows.drop_nulls("mark")
+    members = np.array(
+        [
+            np.ones(values.size, dtype=bool),
+            np.isnan(values),
+            (values < scale.low) | (values > scale.high),
+            *(
+                np.abs(unit - scale.to_unit(np.array(mark))) < bandwidth * (1 - 1e-9)
+                for mark, bandwidth in windows.select("mark", "bandwidth").rows()
+            ),
+        ]
+    )
+    counts = [fit.counts.events, fit.counts.unknown_marks, fit.counts.marks_outside_range]
+    return [
+        show(count, ledger.smallest) if safe or is_small(count, ledger.smallest) else WITHHELD
+        for count, safe in zip(
+            [*counts, *windows["events"]], safe_groups(members, sizes, ledger.smallest), strict=True
+        )
+    ]
+
+
+def _source(source: SourceRows, ledger: Ledger) -> Source:
+    """The total gives way, not the rows used: those often equal a count published elsewhere."""
+    used = ledger.show(source.used)
+    set_aside = {reason: ledger.repeat(rows) for reason, rows in source.set_aside.items() if rows}
+    read = ledger.record(source.read, sum(set_aside.values(), used))
+    return Source(source.source, read, used, set_aside)
+
+
+def _check(check: QualityCheck, ledger: Ledger) -> Check:
+    total = ledger.show(check.total)
+    if check.count and not show_parts([check.count, check.total - check.count], ledger.smallest):
+        return Check(check.label, ledger.record(check.count, WITHHELD), total)
+    return Check(check.label, ledger.show(check.count), total)
+
+
+def _products(products: list[UnmatchedProduct], smallest: int) -> list[Product]:
+    fills = show_parts([one.fills for one in products], smallest) or [WITHHELD] * len(products)
+    shown = [
+        Product(one.product, count, show(one.patients, smallest))
+        for one, count in zip(products, fills, strict=True)
+    ]
+    return sorted(shown, key=lambda one: (-one.fills.low, one.name))  # so order hides no count
+
+
+def _worded(note: Note, ledger: Ledger) -> str:
+    if note.count is None:
+        return note.text
+    shown = ledger.show(note.count)
+    some = "Some" if note.text.startswith("{count}") else "some"
+    return note.worded(some if shown == WITHHELD else str(shown))

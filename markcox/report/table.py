@@ -1,0 +1,154 @@
+"""The one table model, from which every format is written."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from importlib import import_module
+from itertools import count, groupby, product
+from os import PathLike
+from pathlib import Path
+from string import ascii_lowercase
+
+from ..errors import InputError
+
+GROUPS_PER_PAGE = 6  # models that fit across a landscape page
+# By suffix: the module whose `write(table, path)` makes that file. Some are slow to import.
+_WRITERS = {"csv": "plain", "html": "html", "tex": "latex", "docx": "word", "xlsx": "excel"}
+FORMATS = tuple(_WRITERS)
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str = ""
+    bold: bool = False
+    footnote: str | None = None
+    number: float | None = None  # what `text` rounds, for spreadsheets
+
+    @property
+    def width(self) -> int:
+        return len(self.text) + bool(self.footnote)
+
+
+@dataclass(frozen=True)
+class Row:
+    """With no cells, a heading for the indented rows below it."""
+
+    label: str
+    cells: tuple[Cell, ...] = ()
+    indented: bool = False
+    detail: str = ""  # follows the label in brackets, less prominently
+
+    @property
+    def full_label(self) -> str:
+        return f"{self.label} ({self.detail})" if self.detail else self.label
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    title: str
+    stub: str  # the heading over the rows' labels
+    columns: tuple[tuple[str, ...], ...]  # each column's headings, from the top; all equally deep
+    rows: tuple[Row, ...]
+    notes: tuple[str, ...] = ()
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes a .csv, .html, .tex, .docx or .xlsx file."""
+        path = Path(path)
+        writer = _WRITERS.get(path.suffix[1:].lower())
+        if writer is None:
+            raise InputError(f"{path.name}: end the name with one of .{', .'.join(FORMATS)}.")
+        import_module(f".{writer}", __package__).write(self, path)
+
+    def __repr__(self) -> str:
+        from .terminal import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from .html import styled_fragment
+
+        return styled_fragment(self)
+
+    @cached_property
+    def markers(self) -> dict[str, str]:
+        """Each footnote's letter, in reading order."""
+        texts = (cell.footnote for row in self.rows for cell in row.cells if cell.footnote)
+        return dict(zip(dict.fromkeys(texts), _letters(), strict=False))
+
+    def marker(self, cell: Cell) -> str:
+        return self.markers[cell.footnote] if cell.footnote else ""
+
+    @property
+    def footer(self) -> list[tuple[str, str]]:
+        """(letter, text) of the general notes, whose letter is empty, and then the footnotes."""
+        general = [("", note) for note in self.notes]
+        return general + [(letter, text) for text, letter in self.markers.items()]
+
+    @property
+    def header(self) -> list[list[tuple[str, int]]]:
+        """Rows of (heading, columns spanned)."""
+        return [
+            [
+                (path[-1], len(list(spanned)))
+                for path, spanned in groupby(column[:depth] for column in self.columns)
+            ]
+            for depth in range(1, len(self.columns[0]) + 1)
+        ]
+
+    @property
+    def groups(self) -> list[range]:
+        """The columns that stay together, such as one model's HR and CI."""
+        keys = [column[:-1] or column for column in self.columns]
+        runs = [list(run) for _, run in groupby(range(len(keys)), keys.__getitem__)]
+        return [range(run[0], run[-1] + 1) for run in runs]
+
+    @property
+    def sides(self) -> list[str]:
+        """Each column's alignment: an interval sits against the number that it belongs to."""
+        return ["left" if k - group.start else "right" for group in self.groups for k in group]
+
+    @property
+    def widths(self) -> list[int]:
+        """The longest text in each column, in characters, starting with the labels."""
+        filled = [row for row in self.rows if row.cells]
+        widths = [max([len(self.stub), *(len(row.full_label) for row in self.rows)])]
+        for group in self.groups:
+            texts = [
+                max([len(self.columns[k][-1]), *(row.cells[k].width for row in filled)])
+                for k in group
+            ]
+            spanner = max(map(len, self.columns[group.start][-2:]))
+            widths += [*texts[:-1], max(texts[-1], spanner - sum(texts[:-1]))]
+        return widths
+
+    def is_prominent(self, row: Row) -> bool:
+        """Among grouped rows, one that stands alone is as prominent as a group's heading."""
+        return not row.indented and any(not other.cells for other in self.rows)
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it is printed in landscape."""
+        return len(self.columns) > 6
+
+    def parts(self, most_groups: int = GROUPS_PER_PAGE) -> list["Table"]:
+        """The table cut into equally wide ones that each fit a page."""
+        groups = self.groups
+        n_parts = -(-len(groups) // most_groups)
+        if n_parts == 1:
+            return [self]
+        starts = [groups[-(-k * len(groups) // n_parts)].start for k in range(n_parts)]
+        cuts = map(slice, starts, [*starts[1:], None])
+        return [
+            replace(
+                self,
+                title=f"{self.title} (part {k} of {n_parts})",
+                columns=self.columns[cut],
+                rows=tuple(replace(row, cells=row.cells[cut]) for row in self.rows),
+            )
+            for k, cut in enumerate(cuts, start=1)
+        ]
+
+
+def _letters() -> Iterator[str]:
+    for length in count(1):
+        yield from map("".join, product(ascii_lowercase, repeat=length))
