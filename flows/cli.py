@@ -1,0 +1,173 @@
+"""The `markcox` command. Each command imports what it needs, so that the rest start quickly."""
+
+import io
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from . import display, faults
+from .execution import Placement, execute
+from .options import Dask, Direct, Out, StoreFolder, StudyFile, Workers
+
+app = Typer(
+    help="Mark-specific proportional hazards, from registry records to a publishable table.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,  # they print local variables
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from markcox.store.fingerprint import package_version
+
+        display.say(f"markcox {package_version('markcox')}")
+        raise Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def demo(out: Out = Path("demo"), direct: Direct = False) -> None:
+    """Write a synthetic registry with its study, and run it into DIR/results."""
+    from .run import run_study
+    from .starters import write_demo_study
+
+    run_study(write_demo_study(out), out / "results", Placement(direct))
+
+
+@app.command()
+def init(folder: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.")]) -> None:
+    """Write a commented study file and a cohort query to edit."""
+    from .starters import write_starter_study
+
+    write_starter_study(folder)
+
+
+@app.command()
+def check(study: StudyFile) -> None:
+    """Check a study and its data, and show the attrition, without fitting."""
+    from .run import check_study
+
+    check_study(study)
+
+
+@app.command()
+def run(
+    study: StudyFile, out: Out, direct: Direct = False, workers: Workers = None, dask: Dask = None
+) -> None:
+    """Take a study from its records to tables, figures and a report."""
+    from .run import run_study
+
+    run_study(study, out, Placement(direct, workers, dask))
+
+
+@app.command()
+def refresh(
+    study: StudyFile,
+    store: StoreFolder,
+    accept: Annotated[
+        bool, Option("--accept", help="Publish the release that a gate held back.")
+    ] = False,
+    direct: Direct = False,
+    workers: Workers = None,
+    dask: Dask = None,
+) -> None:
+    """Add a release to a store, if anything changed."""
+    from .refresh import refresh_store
+
+    placement = Placement(direct, workers, dask)
+    refresh_store(
+        study,
+        store,
+        lambda body, shared: execute("refresh", study.name, body, placement.sharing(shared)),
+        display.say,
+        accept,
+    )
+
+
+@app.command()
+def serve(
+    study: StudyFile,
+    store: StoreFolder,
+    cron: Annotated[
+        str, Option(metavar="EXPR", help='When to refresh: "30 2 * * 1" is 02:30 every Monday.')
+    ],
+    timezone: Annotated[
+        str | None,
+        Option(metavar="ZONE", help="Such as America/Detroit; by default, this machine's."),
+    ] = None,
+    port: Annotated[
+        int | None,
+        Option(min=1, max=65535, metavar="N", help="For the server that this starts, if it does."),
+    ] = None,
+    workers: Workers = None,
+    dask: Dask = None,
+) -> None:
+    """Refresh a store on a schedule."""
+    from .serve import serve_store
+
+    serve_store(study, store, cron, timezone, port, Placement(workers=workers, dask=dask))
+
+
+@app.command()
+def releases(store: StoreFolder) -> None:
+    """List a store's releases."""
+    from .releases import show_releases
+
+    show_releases(store)
+
+
+@app.command()
+def compare(
+    store: StoreFolder,
+    earlier: Annotated[str, Argument(help="A release's name or number.")],
+    later: Annotated[str, Argument(help="Another, or held.")] = "latest",
+) -> None:
+    """Say what changed between two releases."""
+    from .releases import compare_releases
+
+    compare_releases(store, earlier, later)
+
+
+@app.command()
+def batch(
+    files: Annotated[list[Path], Argument(help="Study files, or files of variants.")],
+    out: Out,
+    direct: Direct = False,
+    workers: Workers = None,
+    dask: Dask = None,
+) -> None:
+    """Run many studies, or variants of one, and compare them."""
+    from .batch import run_batch
+
+    run_batch(files, out, Placement(direct, workers, dask))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a log's encoding may lack a label's letters
+            stream.reconfigure(errors="replace")
+    faults.stop_on_signals()
+    try:
+        faults.guarded(app)
+    except Exception as fault:
+        display.show_fault(faults.describe(fault))
+        sys.exit(faults.exit_status(fault))
+    except (KeyboardInterrupt, SystemExit):
+        if not faults.stop_signals:
+            raise
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C need not wait for threads
+        display.show_fault("Stopped.")
+        sys.exit(128 + faults.stop_signals[0])

@@ -1,0 +1,85 @@
+"""Connects to the user's Dask scheduler, and checks its workers before any task is sent."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from markcox.errors import InputError
+from markcox.store.fingerprint import code_version
+
+from .execution import Placement
+from .faults import RunFailed
+from .server import silence_telemetry
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from prefect.task_runners import TaskRunner
+
+_WAIT_SECONDS = 60
+
+
+@contextmanager
+def connect(placement: Placement) -> Iterator[tuple["TaskRunner[Any]", int]]:
+    """Yields the task runner, and how many threads its workers have in all."""
+    try:
+        from prefect_dask import DaskTaskRunner
+    except ImportError:
+        raise InputError("--dask needs markcox's dask extra: pip install '.[dask]'.") from None
+
+    with DaskTaskRunner(address=placement.dask) as runner:
+        try:
+            client = runner.client
+            client.wait_for_workers(1, timeout=_WAIT_SECONDS)
+        except ValueError:
+            raise InputError("--dask: write the address as tcp://HOST:PORT.") from None
+        except OSError:
+            raise RunFailed(
+                f"No Dask scheduler with a worker answers at {placement.dask}. Start them, or "
+                "correct the address."
+            ) from None
+        _check_workers(client, placement.shared)
+        yield runner, sum(client.nthreads().values())
+
+
+def _check_workers(client: "Client", shared: tuple[Path, ...]) -> None:
+    from prefect.settings import get_current_settings
+
+    with ExitStack() as stack:
+        # A new file tells shared storage from a local folder of the same name.
+        probes = [
+            Path(stack.enter_context(tempfile.NamedTemporaryFile(prefix=".probe", dir=folder)).name)
+            for folder in shared
+        ]
+        try:
+            client.run_on_scheduler(silence_telemetry)  # it imports Prefect to read our tasks
+            client.run(silence_telemetry)
+            found = client.run(worker_fault, code_version(), probes, get_current_settings())
+        except ImportError:
+            raise RunFailed(
+                "Install markcox[dask] on the Dask scheduler and every worker."
+            ) from None
+    for worker, fault in found.items():
+        if fault:
+            raise RunFailed(f"The Dask worker {worker} {fault}")
+
+
+def worker_fault(code: str, probes: list[Path], settings: Any) -> str | None:
+    """Runs on each worker."""
+    from prefect import get_client
+    from prefect.context import SettingsContext
+    from prefect.settings import Profile
+
+    if code_version() != code:
+        return "has other versions of markcox or its libraries. Install the same, and restart it."
+    for probe in probes:
+        if not probe.exists():
+            return f"cannot see {probe.parent}. Put that on shared storage, at the same path."
+    with (
+        SettingsContext(profile=Profile(name="markcox"), settings=settings),
+        get_client(sync_client=True) as client,
+    ):
+        if client.api_healthcheck() is not None:
+            return "cannot reach Prefect's server. Set PREFECT_API_URL to one that it can reach."
+    return None

@@ -1,0 +1,47 @@
+"""Shows a store's releases, and the changes between two."""
+
+from pathlib import Path
+
+from rich.table import Table
+
+from markcox.report.disclosure import Shown
+from markcox.store import Release, list_releases, load_release
+from markcox.store.changes import COHORT_SIZE, describe_changes
+from markcox.store.manifest import read_manifest
+from markcox.store.store import HELD, LATEST
+
+from . import display
+
+
+def show_releases(store: Path) -> None:
+    releases = list_releases(store)
+    table = Table("Release", "Created (UTC)", "Data to", "Cohort", "", box=None, pad_edge=False)
+    for release in releases:
+        notes = [LATEST] * (release is releases[-1])
+        notes += ["accepted despite a gate"] * bool(release.manifest["gates_failed"])
+        table.add_row(*_cells(release), ", ".join(notes))
+    held = load_release(store, HELD) if read_manifest(store / HELD) else None
+    if held:
+        table.add_row(*_cells(held), "not published")
+    if not table.rows:
+        display.say(f"{store} has no release yet.")
+        return
+    display.console.print(table)
+    for reason in held.manifest["gates_failed"] if held else ():
+        display.say(f"Held back: {reason}")
+
+
+def _cells(release: Release) -> list[str]:
+    return [
+        release.name,
+        f"{release.created:%Y-%m-%d %H:%M}",
+        release.manifest["used"]["data_end"] or "",
+        str(Shown(*release.manifest["counts"][COHORT_SIZE])),
+    ]
+
+
+def compare_releases(store: Path, earlier: str, later: str) -> None:
+    before, after = load_release(store, earlier), load_release(store, later)
+    display.say(f"Release {after.name}.", "bold")
+    for sentence in describe_changes(before, after.manifest, after.estimates):
+        display.say(sentence)

@@ -1,0 +1,32 @@
+"""The flow that deployments run. Its import path and parameters are stored on users' servers."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from prefect import flow
+
+from . import display, faults
+from .execution import Executor, Placement
+from .prefect_executor import KEEP_NOTHING, PrefectExecutor
+from .refresh import refresh_store
+from .server import silence_telemetry
+
+silence_telemetry()  # a work pool's process does not come through our command line
+
+
+@flow(name="markcox-refresh", retries=0, **KEEP_NOTHING)
+def refresh(study: str, store: str, workers: int | None = None, dask: str | None = None) -> None:
+    """Adds a release to the store, if anything changed. Give both paths in full."""
+    placement = Placement(workers=workers, dask=dask)
+
+    def launch(body: Callable[[Executor], None], shared: Path) -> None:
+        with PrefectExecutor(placement.sharing(shared)) as executor:
+            body(executor)
+
+    say = PrefectExecutor(placement).say
+    try:
+        faults.guarded(partial(refresh_store, Path(study), Path(store), launch, say))
+    except Exception as fault:
+        display.show_fault(faults.describe(fault))
+        raise

@@ -1,0 +1,46 @@
+"""Prefect's server, as the child process that server.py starts.
+
+It prints one line when it is ready, and stops when its standard input closes. The system closes
+that when the parent ends, so no server is left behind even by SIGKILL.
+"""
+
+import os
+import socket
+import sys
+import threading
+
+import uvicorn
+from prefect.server.api import collections
+from prefect.server.api.server import create_app
+from prefect.settings import get_current_settings
+
+from markcox.store.files import locked
+
+from .server import LOOPBACK
+
+
+class _Server(uvicorn.Server):
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        # Two servers must not migrate one database at once.
+        with locked(get_current_settings().home / "markcox-start.lock"):
+            await super().startup(sockets)
+        if self.started:
+            os.write(_to_parent, b"ready\n")
+
+    def stop_with_parent(self) -> None:
+        os.read(sys.stdin.fileno(), 1)
+        self.should_exit = True
+
+
+if __name__ == "__main__":
+    kind, port = sys.argv[1:]
+    _to_parent = os.dup(1)
+    os.dup2(2, 1)  # nothing else may reach the parent's pipe
+    # Some pages of the UI make the server fetch these. With no address, it uses its own copies.
+    collections.KNOWN_VIEWS.update(dict.fromkeys(collections.KNOWN_VIEWS, ""))
+    app = create_app(ephemeral=kind == "temporary", final=True)
+    server = _Server(
+        uvicorn.Config(app, LOOPBACK, int(port), log_level="error", timeout_graceful_shutdown=3)
+    )
+    threading.Thread(target=server.stop_with_parent, daemon=True).start()
+    server.run()

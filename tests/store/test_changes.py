@@ -1,0 +1,115 @@
+import re
+from calendar import monthrange
+from datetime import date
+
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from markcox.findings import Findings, SourceRows
+from markcox.store.changes import describe_counts, describe_estimates
+from markcox.store.gates import Measures, last_month_share, reasons_to_hold
+from markcox.study.refresh import Gates
+
+
+def estimates(*rows):
+    schema = {"mark": pl.Float64, "covariate": pl.String, "level": pl.String}
+    schema |= {"estimate": pl.Float64, "std_error": pl.Float64}
+    return pl.DataFrame(rows, schema, orient="row").with_columns(
+        hazard_ratio=pl.col("estimate").exp()
+    )
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "words"),
+    [
+        ([1000, 1000], [1250, 1250], "was 1,000, now 1,250 (+250)"),
+        ([1000, 1000], [989, 989], "was 1,000, now 989 (-11)"),
+        ([1000, 1000], [990, 990], "changed by fewer than 11"),
+        ([0, 0], [1, 10], "was 0, now <11"),
+        ([5, 5], [40, 40], "was <11, now 40"),  # published under a lower threshold
+        ([1000, 1000], [1000, 1000], "still 1,000"),
+    ],
+)
+def test_a_count_is_compared_as_published(before, after, words):
+    said = describe_counts({"Cohort size": before}, {"Cohort size": after}, 11)
+    assert list(said) == [f"Cohort size: {words}."]
+
+
+@given(st.integers(0, 40), st.integers(0, 40))
+def test_no_small_count_or_difference_can_be_read_off(before, after):
+    said = " ".join(describe_counts({"n": [before] * 2}, {"n": [after] * 2}, 11))
+    exact = [int(number) for number in re.findall(r"(?:was |now |\([+-])(\d+)", said)]
+    assert not any(0 < number < 11 for number in exact)
+    assert not any(0 < abs(a - b) < 11 for a in exact[:1] for b in exact[1:2])
+
+
+def test_estimates_move_in_earlier_standard_errors():
+    before = estimates(
+        (50, "sex", "Male", 0.0, 0.1),
+        (None, "age", None, 0.0, 0.5),
+        (50, "age", None, 0.0, 1.0),
+        (50, "race", "Other", 0.3, 0.2),
+    )
+    after = estimates(
+        (None, "age", None, -0.5, 9.0),
+        (50, "sex", "Male", 0.25, 9.0),
+        (50, "age", None, 0.1, 1.0),
+        (50, "race", "Other", None, None),
+        (100, "age", None, 0.1, 1.0),
+    )
+    assert list(describe_estimates(before, after)) == [
+        "Estimates that moved by 0.5 standard errors or more: 2 of 3.",
+        "sex (Male) at 50: the hazard ratio went from 1 to 1.28 (+2.5 standard errors).",
+        "age over all marks: the hazard ratio went from 1 to 0.607 (-1.0 standard errors).",
+        "Newly estimated: age at 100.",
+        "No longer estimated: race (Other) at 50.",
+    ]
+
+
+TEN_A_DAY = {f"2019-{month:02}": 10 * monthrange(2019, month)[1] for month in range(1, 13)}
+
+
+def measures(subjects=1000, unknown=10, rows=5000, end=date(2019, 12, 31), months=None, effect=0.0):
+    findings = Findings(
+        sources=[SourceRows(source="fills", read=rows, used=rows)],
+        data_end=end,
+        fills_by_month=TEN_A_DAY if months is None else months,
+    )
+    counts = {"subjects": subjects, "events": 1000, "unknown_marks": unknown}
+    return Measures(findings, counts, estimates((50, "age", None, effect, 0.1)))
+
+
+@pytest.mark.parametrize(
+    ("gate", "limit", "passes", "fails"),
+    [
+        ("max_cohort_shrink", 0.05, {"subjects": 950}, {"subjects": 949}),
+        ("max_cohort_shrink", 0, {"subjects": 1000}, {"subjects": 997}),
+        ("max_unknown_dose_rise", 0.05, {"unknown": 59}, {"unknown": 61}),
+        ("max_source_shrink", 0.1, {"rows": 4500}, {"rows": 4499}),
+        ("max_estimate_move", 2, {"effect": -0.19}, {"effect": -0.21}),
+        ("min_last_month_fills", 0.5, {}, {"months": TEN_A_DAY | {"2019-12": 154}}),
+        ("min_last_month_fills", 0.5, {}, {"end": date(2019, 10, 31)}),
+        ("min_last_month_fills", 0.5, {}, {"months": {}}),
+    ],
+)
+def test_each_gate_holds_past_its_limit_and_quotes_no_count(gate, limit, passes, fails):
+    gates = Gates(**{gate: limit})
+    assert reasons_to_hold(gates, measures(**passes), measures()) == []
+    assert reasons_to_hold(Gates(), measures(**fails), measures()) == []
+    [reason] = reasons_to_hold(gates, measures(**fails), measures())
+    assert f"(gates.{gate})" in reason
+    assert not re.search(r"949|997|4,?499|154|\b61\b|\b3\b", reason)
+
+
+@pytest.mark.parametrize(
+    ("end", "changed", "share"),
+    [
+        (date(2019, 12, 20), {"2019-12": 200}, 1.0),  # part of a month is not a short month
+        (date(2020, 1, 1), {}, 310 / 320),  # nor is one holiday
+        (date(2020, 12, 31), {}, 0.0),  # a whole year is missing
+    ],
+)
+def test_the_last_month_is_judged_by_the_day(end, changed, share):
+    assert last_month_share(TEN_A_DAY | changed, end) == pytest.approx(share)
