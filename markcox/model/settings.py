@@ -1,7 +1,7 @@
 """What to fit, checked once for both Python and the study file."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from numbers import Integral, Real
@@ -52,6 +52,11 @@ class Covariate:
     per: float = 1.0  # a number's effect is for this many units
     missing: Missing = "drop"
 
+    @property
+    def wants_levels(self) -> bool:
+        """Whether numbers in this column are codes."""
+        return self.categorical or self.reference is not None or self.levels is not None
+
     def __post_init__(self) -> None:
         place = f"covariate '{self.name}'"
         _require(
@@ -81,6 +86,7 @@ class ModelSettings:
     kernel: Kernel = "epanechnikov"
     degree: int = 0
     first_gap_only: bool = False
+    order_by: str | None = None  # orders a subject's gaps; None: the order of the rows
     strata: str | None = None
     cluster: str | None = None
     unknown_mark_model: tuple[str, ...] | None = None
@@ -90,6 +96,10 @@ class ModelSettings:
     @property
     def columns(self) -> list[str]:
         """What the gap table needs besides its own four columns."""
+        return self.subject_columns + ([self.order_by] if self.order_by else [])
+
+    @property
+    def subject_columns(self) -> list[str]:
         names = [covariate.name for covariate in self.covariates]
         names += [self.strata or "", self.cluster or "", *(self.unknown_mark_model or ())]
         return [name for name in dict.fromkeys(names) if name and name not in GAP_COLUMNS]
@@ -115,26 +125,28 @@ class ModelSettings:
                 f"{role}: name one column that is fixed within a subject, such as a hospital.",
             )
         _require(
-            "mark" not in (self.unknown_mark_model or ())
-            and not {"subject", "event"} & set(self.unknown_mark_model or ()),
+            not {"subject", "event", "mark"} & set(self.unknown_mark_model or ()),
             "unknown_mark_model: name covariates, other columns of the subject, or gap.",
         )
-        self._check_marks()
+        _require(
+            self.order_by is None
+            or (self.first_gap_only and self.order_by not in (*GAP_COLUMNS, *self.subject_columns)),
+            "order_by: name a column that numbers each subject's gaps, and set first_gap_only.",
+        )
+        self.check_marks(self.marks)
         self._check_bandwidth()
 
-    def _check_marks(self) -> None:
-        _require(all(map(is_number, self.marks)), "marks: each must be a finite number.")
-        _require(len(set(self.marks)) == len(self.marks), "marks: one is repeated. Give each once.")
+    def check_marks(self, marks: Sequence[float]) -> None:
+        _require(all(map(is_number, marks)), "marks: each must be a finite number.")
+        _require(len(set(marks)) == len(marks), "marks: one is repeated. Give each once.")
         _require(
-            len(self.marks) <= limits.MAX_MARKS,
-            f"marks: {len(self.marks):,} are more than the limit of {limits.MAX_MARKS}. "
+            len(marks) <= limits.MAX_MARKS,
+            f"marks: {len(marks):,} are more than the limit of {limits.MAX_MARKS}. "
             "Use a coarser grid.",
         )
         _require(
             self.transform == "identity"
-            or all(
-                not is_number(end) or end >= 0 for end in (*self.marks, *(self.mark_range or ()))
-            ),
+            or all(not is_number(end) or end >= 0 for end in (*marks, *(self.mark_range or ()))),
             f"transform: {self.transform} needs marks and a range from 0 up. Use identity.",
         )
         if self.mark_range is None:
@@ -145,13 +157,6 @@ class ModelSettings:
             and self.mark_range[0] < self.mark_range[1],
             "the range of marks must be two numbers, the lower one first.",
         )
-        low, high = self.mark_range
-        for mark in self.marks:
-            _require(
-                low <= mark <= high,
-                f"marks: {mark:g} is outside the range {low:g} to {high:g}. Give marks in the "
-                "data's own units, or widen the range.",
-            )
 
     def _check_bandwidth(self) -> None:
         given = self.bandwidth

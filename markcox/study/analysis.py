@@ -1,6 +1,7 @@
 """The sections that say what is fitted, tested and predicted."""
 
-from typing import Annotated, Any, Self
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -10,17 +11,23 @@ from ..model.settings import Level, Missing, ModelSettings
 from .section import Section
 
 
-def _ascending(pair: tuple[float, float]) -> tuple[float, float]:
-    if pair[0] >= pair[1]:
-        raise ValueError("write the lower end first")
-    return pair
+def _ascending(values: Any) -> Any:
+    if any(low >= high for low, high in pairwise(values)):
+        raise ValueError("each number must be above the one before")
+    return values
+
+
+def _require_among(name: str, known: list[str], place: str) -> None:
+    if name not in known:
+        hint = did_you_mean(name, known) or " Add it there, or remove it here."
+        raise InputError(f"{place}: '{name}' is not under [covariates].{hint}")
 
 
 MarkRange = Annotated[tuple[float, float], AfterValidator(_ascending)]
 
 
 class Marks(Section):
-    at: list[float]
+    at: list[float] = Field(min_length=1)
     transform: settings.Transform = "identity"
     range: MarkRange | None = None
     bandwidth: Any = "imse"  # its many forms are checked by ModelSettings
@@ -43,6 +50,7 @@ class Covariate(Section):
 
 class Model(Section):
     first_gap_only: bool = False
+    order_by: str | None = None
     missing: Missing = "drop"
     strata: str | None = None
     cluster: str | None = None
@@ -51,9 +59,16 @@ class Model(Section):
     seed: int = 0
 
 
+class Trend(Section):
+    covariate: str
+    level: Level | None = None
+    direction: Literal["increasing", "decreasing"]
+
+
 class Inference(Section):
     tests: bool = False
-    curve: int = Field(0, ge=0, le=200)
+    trends: list[Trend] = []
+    curve: int | None = Field(None, ge=2, le=200)
     contrasts: list[tuple[float, float]] = []
     check_hazards: bool = False
 
@@ -61,7 +76,7 @@ class Inference(Section):
 class Prediction(Section):
     profiles: dict[str, dict[str, Level]] = Field(min_length=1)
     days: list[Annotated[float, Field(gt=0)]] = Field([30, 90, 365], min_length=1)
-    cuts: list[float] = []
+    cuts: Annotated[list[float], AfterValidator(_ascending)] = []
 
 
 class AnalysisSections(Section):
@@ -73,14 +88,18 @@ class AnalysisSections(Section):
 
     @model_validator(mode="after")
     def _settings_agree(self) -> Self:
-        needed = self.model_settings().columns
+        """Finds now what would otherwise be found only after the fit."""
+        model = self.model_settings()
+        for trend in self.inference.trends:
+            _require_among(trend.covariate, list(self.covariates), "inference.trends")
+        for pair in self.inference.contrasts:
+            model.check_marks(pair)
         for name, profile in (self.prediction.profiles if self.prediction else {}).items():
+            place = f"prediction.profiles.{name}"
             for key in profile:
-                if key not in needed:
-                    raise InputError(
-                        f"prediction.profiles.{name}: '{key}' is not under [covariates]."
-                        + did_you_mean(key, needed)
-                    )
+                _require_among(key, [*self.covariates, model.strata or ""], place)
+            if model.strata and model.strata not in profile:
+                raise InputError(f"{place}: each stratum has its own baseline. Set {model.strata}.")
         return self
 
     def model_settings(self) -> ModelSettings:
@@ -107,6 +126,7 @@ class AnalysisSections(Section):
             kernel=marks.kernel,
             degree=marks.degree,
             first_gap_only=self.model.first_gap_only,
+            order_by=self.model.order_by,
             strata=self.model.strata,
             cluster=self.model.cluster,
             unknown_mark_model=settings.as_tuple(self.model.unknown_mark_model),

@@ -4,9 +4,9 @@ import codecs
 import tomllib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, get_args, get_origin
+from typing import Any, Self, get_args, get_origin
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from ..errors import InputError, did_you_mean
@@ -19,6 +19,11 @@ from .report import Report
 class Study(AnalysisSections, RecordSections):
     report: Report = Report()
     gates: Gates = Gates()
+
+    @model_validator(mode="after")
+    def _report_names_covariates(self) -> Self:
+        self.report.check_covariates(list(self.covariates))
+        return self
 
 
 def load_study(path: Path) -> Study:

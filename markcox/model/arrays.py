@@ -1,0 +1,46 @@
+"""Array types, and small helpers that the numeric modules share."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.floating]
+IntArray = NDArray[np.integer]
+BoolArray = NDArray[np.bool_]
+
+# Work on a tall array goes in blocks of this many numbers, so that temporaries stay in cache.
+_BLOCK_NUMBERS = 64_000
+
+
+def spans(length: int, step: int) -> Iterator[slice]:
+    step = max(step, 1)
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def row_blocks(array: FloatArray) -> Iterator[slice]:
+    return spans(len(array), max(_BLOCK_NUMBERS // array.shape[1], 256))
+
+
+def weighted_gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
+    """rows' diag(weights) rows."""
+    gram = np.zeros((rows.shape[1],) * 2)
+    is_positive = weights.min() >= 0
+    for block in row_blocks(rows):
+        if is_positive:  # X'X costs half of X'Y
+            scaled = rows[block] * np.sqrt(weights[block, None])
+            gram += scaled.T @ scaled
+        else:
+            gram += (rows[block] * weights[block, None]).T @ rows[block]
+    return gram
+
+
+def sum_by(group: IntArray, values: FloatArray, groups: int = 0) -> FloatArray:
+    return np.bincount(group, values, groups).astype(float, copy=False)
+
+
+def row_starts(row_of_entry: IntArray, rows: int) -> IntArray:
+    """A sparse matrix's index pointer, for entries that are sorted by row."""
+    starts = np.zeros(rows + 1, dtype=np.int32)
+    np.cumsum(np.bincount(row_of_entry, minlength=rows), out=starts[1:])
+    return starts

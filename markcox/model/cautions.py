@@ -1,0 +1,106 @@
+"""What a reader of the estimates should know, in plain words."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..findings import Note
+from . import status
+from .problem import Problem
+from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY
+from .window_fit import WindowFit
+
+_EVENTS_A_COEFFICIENT = 5
+_MOST_NAMED = 8
+
+
+def data_cautions(problem: Problem) -> Iterator[Note]:
+    counts = problem.counts
+    if len(np.unique(problem.events.subject)) <= FEW_SUBJECTS:
+        yield Note(
+            code="too_little_data",
+            text=f"There is too little data: {FEW_SUBJECTS} or fewer subjects have an event, so "
+            "no estimate can be relied on. Widen the cohort or the follow-up.",
+        )
+    if counts.marks_outside_range:
+        yield Note(
+            code="marks_outside_range",
+            text=f"{{count}} events have a mark outside the range {problem.scale.low:g} to "
+            f"{problem.scale.high:g}. They were not clipped, and count in any window that "
+            "reaches them.",
+            count=counts.marks_outside_range,
+        )
+    if counts.clusters is not None and counts.clusters < FEW_CLUSTERS:
+        yield Note(
+            code="few_clusters",
+            text=f"With fewer than {FEW_CLUSTERS} clusters, standard errors tend to be too small.",
+        )
+    if problem.known_marks is not None:
+        if unlikely := int((problem.known_marks.probability < SMALL_PROBABILITY).sum()):
+            yield Note(
+                code="large_weights",
+                text=f"{{count}} events had under a {SMALL_PROBABILITY:.0%} chance of a known "
+                "mark, so weights cannot be trusted to stand in for them. Simplify "
+                "unknown_mark_model.",
+                count=unlikely,
+            )
+    elif counts.unknown_marks:
+        yield Note(
+            code="unknown_marks",
+            text="{count} events have an unknown mark. They end a gap, and count in the "
+            "non-mark-specific model, but at no mark.",
+            count=counts.unknown_marks,
+        )
+
+
+def fit_cautions(problem: Problem, fits: Sequence[WindowFit]) -> Iterator[Note]:
+    """One note for each status, with the coefficients and the models that have it."""
+    names = [
+        name if level is None else f"{name} ({level})" for name, level in problem.design.columns
+    ]
+    for said in dict.fromkeys(said for one in fits for said in one.statuses if said != status.OK):
+        having = np.array([one.statuses for one in fits]) == said
+        models = _models([one for one in fits if said in one.statuses], fits)
+        concerned = [names[place] for place in np.flatnonzero(having.any(axis=0))]
+        which = "every coefficient" if len(concerned) == len(names) > 2 else _listed(concerned)
+        if said == status.FEW_EVENTS:
+            text = (
+                f"Intervals may be too narrow for {which}, {models}: {FEW_SUBJECTS} or fewer "
+                "subjects have an event in the level or its reference."
+            )
+            yield Note(code="few_events", text=text)
+        elif said in (status.NO_SLOPE, status.NO_SLOPE_IN_LEVEL):
+            text = f"The fit is local-constant for {which}, {models} ({said})."
+            yield Note(code="no_slope", text=text)
+        else:
+            yield Note(code="not_estimable", text=f"No estimate for {which}, {models}: {said}.")
+    low, high = problem.scale.low, problem.scale.high
+    if outside := [
+        f for f in fits if f.window.mark is not None and not low <= f.window.mark <= high
+    ]:
+        yield Note(
+            code="fit_outside_range",
+            text=f"The fit {_models(outside, fits)} lies outside the range of marks. Marks are "
+            "given in the data's own units, and only bandwidths on the unit scale.",
+        )
+    if thin := [one for one in fits if 0 < one.events < _EVENTS_A_COEFFICIENT * len(names)]:
+        yield Note(
+            code="thin_window",
+            text=f"There are fewer than {_EVENTS_A_COEFFICIENT} events for each coefficient "
+            f"{_models(thin, fits)}, so estimates there may be exaggerated. Widen the bandwidth, "
+            "or use fewer covariates.",
+        )
+
+
+def _models(some: Sequence[WindowFit], fits: Sequence[WindowFit]) -> str:
+    if len(some) == len(fits) > 1:
+        return "across the models"
+    marks = [f"{one.window.mark:g}" for one in some if one.window.mark is not None]
+    places = [f"at mark{'s' * (len(marks) > 1)} {_listed(marks)}"] if marks else []
+    if len(marks) < len(some):
+        places.append("in the non-mark-specific model")
+    return " and ".join(places)
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:_MOST_NAMED]) + (" and others" if len(names) > _MOST_NAMED else "")

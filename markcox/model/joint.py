@@ -1,0 +1,98 @@
+"""The joint distribution of estimates across marks, from each subject's influence on each fit.
+
+A Gaussian multiplier for each subject, times its influences, summed over subjects, is a draw of
+the estimates' errors. Given the data, such a draw is exactly normal, with the cross-products of
+the influences as its covariance. So subjects are summed out once, and draws need no refit and no
+further pass over them.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .arrays import FloatArray
+from .problem import Problem
+from .threads import map_on_cores
+from .window_fit import Window, WindowFit, fit_with_influence, influence, rebuild
+
+# Past this many subjects they share multipliers, each with a random sign of its own. That bounds
+# memory, and moves a correlation by about 1 / sqrt(this), or 0.007.
+_MOST_MULTIPLIERS = 20_000
+
+
+@dataclass(frozen=True)
+class Joint:
+    fits: tuple[WindowFit, ...]  # by ascending mark
+    unit_marks: FloatArray
+    correlation: tuple[FloatArray, ...]  # for each term: levels x marks x levels x marks
+    term_columns: tuple[slice, ...]
+
+    @property
+    def estimate(self) -> FloatArray:
+        """Coefficients x marks, as are `std_error` and `is_reliable`."""
+        return np.array([one.estimate for one in self.fits]).T
+
+    @property
+    def std_error(self) -> FloatArray:
+        return np.array([one.std_error for one in self.fits]).T
+
+    @property
+    def is_reliable(self) -> np.ndarray:
+        return np.array([one.is_reliable for one in self.fits]).T
+
+    @property
+    def across_marks(self) -> FloatArray:
+        """Each coefficient's correlation with itself: coefficients x marks x marks."""
+        return np.concatenate([np.einsum("imin->imn", block) for block in self.correlation])
+
+
+def join(
+    problem: Problem, windows: Sequence[Window], fitted: Mapping[Window, WindowFit], seed: int
+) -> Joint:
+    """Fits those of `windows` that are not yet `fitted`."""
+    windows = sorted(windows, key=lambda window: window.mark or 0)
+    sharing = _sharing(problem.counts.clusters or problem.counts.subjects, seed)
+    units = min(problem.counts.clusters or problem.counts.subjects, _MOST_MULTIPLIERS)
+    columns = len(problem.design.spread)
+    # Single precision halves the time of the cross-products, and is ample for a correlation.
+    pulls = np.zeros((columns, len(windows), units), dtype=np.float32)
+
+    def fill(place: int) -> WindowFit:
+        window = windows[place]
+        if one := fitted.get(window):
+            solution = rebuild(problem, one)
+            pull = None if solution is None else influence(problem, window, solution)
+        else:
+            one, pull = fit_with_influence(problem, window)
+        if pull is not None:
+            pull = pull if sharing is None else sharing @ pull
+            pull *= np.nan_to_num(1 / (one.std_error * problem.design.spread))
+            pulls[:, place] = pull.astype(np.float32).T
+        return one
+
+    fits = map_on_cores(fill, range(len(windows)), problem.working_bytes)
+    ends = np.cumsum([len(term.compared_levels) for term in problem.design.terms])
+    blocks = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
+    correlation = map_on_cores(
+        lambda block: _correlation(pulls[block]), blocks, problem.working_bytes
+    )
+    marks = problem.scale.to_unit(np.array([window.mark for window in windows], dtype=float))
+    return Joint(tuple(fits), marks, tuple(correlation), tuple(blocks))
+
+
+def _sharing(units: int, seed: int) -> csr_array | None:
+    if units <= _MOST_MULTIPLIERS:
+        return None
+    random = np.random.default_rng(seed)
+    multiplier = random.permutation(units) % _MOST_MULTIPLIERS
+    return csr_array((random.choice([-1.0, 1.0], units), (multiplier, np.arange(units))))
+
+
+def _correlation(pulls: np.ndarray) -> FloatArray:
+    flat = pulls.reshape(-1, pulls.shape[2])
+    products = (flat @ flat.T).astype(float)
+    length = np.sqrt(np.diag(products))
+    length = np.where(length > 0, length, 1)
+    return (products / np.outer(length, length)).reshape(pulls.shape[:2] * 2)

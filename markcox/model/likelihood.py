@@ -1,0 +1,184 @@
+"""The dual-weighted partial likelihood, its derivatives and its residuals.
+
+    l(b) = sum over events of  w k [ b'Z - log S0(t) ]
+    S0(t) = sum over gaps at risk of w exp(b'Z)
+
+With r = exp(b'Z), d(t) the weight of the events at t, dL = d / S0, and c = r times the subject's
+weighted sum of dL over its times at risk:
+
+    score        sum over events of w k Z  -  Z'c
+    information  Z' diag(c) Z  -  sum over t of d(t) Zbar(t) Zbar(t)'
+
+The score costs O(gaps + subjects p), and the information O(gaps p + (subjects + times) p^2).
+
+A local-linear fit is a sum of these over nodes x, each at b0 + b1 x, so arrays have a column a
+node. The local-constant fit has one node.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .arrays import BoolArray, FloatArray, IntArray, row_blocks, row_starts, spans, weighted_gram
+from .nodes import Nodes
+from .risk_sets import RiskSets
+
+# Numbers in a times x nodes x columns table. A larger one is worked a few columns at a time.
+_LARGEST_TABLE = 16_000_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The events in a window, sorted by subject, and those that they are compared with."""
+
+    z: FloatArray
+    risk_sets: RiskSets
+    subject: IntArray
+    weight: FloatArray  # adds up to 1
+    left_out: IntArray  # subjects whose hazard is 0 in the limit
+
+
+class Likelihood:
+    def __init__(self, sample: Sample, nodes: Nodes, fixed: BoolArray | None = None) -> None:
+        """Coefficients are b0, then b1. Those that are `fixed` get no score or information."""
+        self.sample = sample
+        self.nodes = nodes
+        self.basis = nodes.basis
+        self.free = np.ones(len(self.basis) * sample.z.shape[1]) if fixed is None else 1.0 - fixed
+        self.event_weight = nodes.shares * sample.weight[:, None]
+        time, times = sample.risk_sets.time_of_event, sample.risk_sets.times
+        self.failing = np.column_stack([np.bincount(time, w, times) for w in self.event_weight.T])
+        self.by_subject = np.array(
+            [
+                np.bincount(sample.subject, w, len(sample.z))
+                for w in self.basis @ self.event_weight.T
+            ]
+        )
+        self.observed = np.concatenate([weights @ sample.z for weights in self.by_subject])
+
+    def __call__(self, coefficients: FloatArray) -> "LikelihoodAt":
+        return LikelihoodAt(self, coefficients)
+
+
+class LikelihoodAt:
+    def __init__(self, likelihood: Likelihood, coefficients: FloatArray) -> None:
+        self.likelihood = likelihood
+        self.coefficients = coefficients
+        self._sample = sample = likelihood.sample
+        self._basis = basis = likelihood.basis
+        # One product a row: BLAS is slow to multiply by a matrix this thin.
+        linear = np.array([sample.z @ row for row in coefficients.reshape(len(basis), -1)]).T
+        log_risk = linear if len(basis) == 1 else linear @ basis
+        log_risk[sample.left_out] = -np.inf
+        shift = log_risk.max()
+        log_risk -= shift
+        self._risk = np.exp(log_risk, out=log_risk)
+        self._totals = sample.risk_sets.totals(self._risk)
+        self.value = -np.inf
+        if self._totals.min() > 1e-280:  # else the step has underflowed, and will be halved
+            self.value = float(
+                likelihood.observed @ coefficients
+                - np.vdot(likelihood.failing, np.log(self._totals) + shift)
+            )
+
+    @cached_property
+    def _expected(self) -> FloatArray:
+        """c: subjects x nodes."""
+        expected = self._sample.risk_sets.exposure(self.likelihood.failing / self._totals)
+        return np.multiply(expected, self._risk, out=expected)
+
+    @cached_property
+    def _risk_by_time(self) -> csr_array:
+        """w r of each gap, at its last time at risk: subjects x (times x nodes)."""
+        risk_sets = self._sample.risk_sets
+        gaps = risk_sets.last_at_risk
+        risk = self._risk.take(risk_sets.subject, axis=0) * gaps.data[:, None]
+        return _by_time_and_node(risk, gaps.indices, gaps.indptr, risk_sets.times)
+
+    @cached_property
+    def _means(self) -> FloatArray:
+        """Zbar: times x nodes x p."""
+        sums = (self._risk_by_time.T @ self._sample.z).reshape(*self._totals.shape, -1)
+        self._sample.risk_sets.accumulate_backward(sums)
+        return np.multiply(sums, 1 / self._totals[:, :, None], out=sums)
+
+    def score(self) -> FloatArray:
+        expected = [weights @ self._sample.z for weights in self._basis @ self._expected.T]
+        return (self.likelihood.observed - np.concatenate(expected)) * self.likelihood.free
+
+    def information(self) -> FloatArray:
+        z, failing, free = self._sample.z, self.likelihood.failing, self.likelihood.free
+        of_means = np.array(
+            [weighted_gram(self._means[:, node], d) for node, d in enumerate(failing.T)]
+        )
+
+        def moment(by_node: FloatArray) -> FloatArray:
+            return weighted_gram(z, self._expected @ by_node) - np.tensordot(by_node, of_means, 1)
+
+        if len(self._basis) == 1:
+            return moment(self._basis[0])
+        # Measured from the lowest node, all three moments have weights from 0 up, which is quicker.
+        lowest = self._basis[1].min()
+        m0, m1, m2 = (moment((self._basis[1] - lowest) ** power) for power in range(3))
+        m1, m2 = m1 + lowest * m0, m2 + 2 * lowest * m1 + lowest**2 * m0
+        return np.block([[m0, m1], [m1, m2]]) * np.outer(free, free)
+
+    def score_residuals(self, projection: FloatArray) -> FloatArray:
+        """U_i' projection, one row a subject. U_i adds up, over the subject's gaps of length X,
+
+        w [ event k (Z - Zbar(X))  -  r * sum over t <= X of (Z - Zbar(t)) dL(t) ]
+        """
+        sample, likelihood = self._sample, self.likelihood
+        parts = projection.reshape(len(self._basis), sample.z.shape[1], -1)
+        events = _by_time_and_node(
+            likelihood.event_weight,
+            sample.risk_sets.time_of_event,
+            row_starts(sample.subject, len(sample.z)),
+            sample.risk_sets.times,
+        )
+        hazard = likelihood.failing / self._totals
+        residuals = np.empty((len(sample.z), parts.shape[2]))
+        width = min(_LARGEST_TABLE // hazard.size, _LARGEST_TABLE // len(sample.z))
+        for columns in spans(parts.shape[2], width):
+            means = self._projected_means(parts[:, :, columns])
+            flat = means.reshape(hazard.size, -1)
+            at_events = events @ flat
+            means *= hazard[:, :, None]
+            sample.risk_sets.accumulate_forward(means)
+            np.subtract(self._risk_by_time @ flat, at_events, out=residuals[:, columns])
+        surprises = likelihood.by_subject - self._basis @ self._expected.T
+        for block in row_blocks(sample.z):
+            for part, surprise in zip(parts, surprises, strict=True):
+                residuals[block] += (sample.z[block] * surprise[block, None]) @ part
+        return residuals
+
+    def schoenfeld_residuals(self, projection: FloatArray) -> FloatArray:
+        """w k (Z - Zbar(t))' projection, one row an event."""
+        sample = self._sample
+        parts = projection.reshape(len(self._basis), sample.z.shape[1], -1)
+        weight = self.likelihood.event_weight
+        events = _by_time_and_node(
+            weight, sample.risk_sets.time_of_event, np.arange(len(weight) + 1), len(self._totals)
+        )
+        residuals = -(events @ self._projected_means(parts).reshape(self._totals.size, -1))
+        for part, by_event in zip(parts, self._basis @ weight.T, strict=True):
+            residuals += (sample.z[sample.subject] * by_event[:, None]) @ part
+        return residuals
+
+    def _projected_means(self, parts: FloatArray) -> FloatArray:
+        projected = np.empty((*self._totals.shape, parts.shape[2]))
+        for node, basis in enumerate(self._basis.T):
+            np.matmul(self._means[:, node], np.tensordot(basis, parts, 1), out=projected[:, node])
+        return projected
+
+
+def _by_time_and_node(
+    values: FloatArray, time: IntArray, starts: IntArray, times: int
+) -> csr_array:
+    """A sparse matrix with a column for each time and node, from entries x nodes `values`."""
+    nodes = values.shape[1]
+    if nodes > 1:
+        time = (time[:, None] * nodes + np.arange(nodes, dtype=time.dtype)).ravel()
+    return csr_array((values.ravel(), time, starts * nodes), shape=(len(starts) - 1, times * nodes))

@@ -1,0 +1,36 @@
+"""What the `status` column says. No status holds a count."""
+
+OK = "ok"
+
+# There is an estimate, with a caveat.
+FEW_EVENTS = "few events"
+NO_SLOPE = "no slope: too few distinct marks in the window"
+NO_SLOPE_IN_LEVEL = "no slope: few events, at too few distinct marks"
+
+# There is none.
+EMPTY_WINDOW = "no events in the window"
+NO_EVENTS = "no events"
+EMPTY_LEVEL = "no events in this level"
+EMPTY_REFERENCE = "no events in the reference level"
+ONE_VALUE = "no events except at its lowest or highest value"
+CONSTANT = "constant among those compared"
+INFINITE = "infinite: it separates the events from those at risk"
+NO_VARIANCE = "too few events for a standard error"
+NOT_CONVERGED = "no convergence: too few events for these covariates"
+
+# Of tests and contrasts.
+SAME_EVENTS = "the windows hold the same events"
+TOO_FEW_MARKS = "too few marks with enough events"
+TOO_FEW_EVENTS = "too few events"
+TOO_FEW_CLUSTERS = "too few clusters for this many coefficients"
+
+# Of predictions. Only the first comes with a value.
+BORROWED = (
+    "partly from the non-mark-specific model: at some marks, too few events like this profile"
+)
+NO_PREDICTION = "no events like this profile"
+PAST_FOLLOW_UP = "past the longest gap"
+
+
+def collinear_with(names: list[str]) -> str:
+    return f"collinear with {', '.join(names)}"

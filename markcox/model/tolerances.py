@@ -1,0 +1,43 @@
+"""Every tolerance and threshold of the estimator, with its reason.
+
+Inside the solver each column has standard deviation 1, and the likelihood is divided by the total
+weight of its events, so these mean the same for any unit, window and sample size.
+"""
+
+# Gaps this close, relative to their size, are one time. Rounding leaves about 1e-16 of the
+# dates that a gap came from, and no recorded time has nine real digits.
+TIED_GAPS = 1e-9
+
+# An event this close to the window's edge, as a share of the bandwidth, is on it. Otherwise
+# rounding would decide whether a heaped dose is in, with a weight of 1e-16.
+WINDOW_EDGE = 1e-9
+
+# The squared length of the last Newton step. Estimates are then good to about 1e-9.
+CONVERGED = 1e-18
+
+# The same in a bandwidth search, whose estimates are only compared with one another.
+SEARCH_CONVERGED = 1e-14
+
+# A direction with less information than this has none: rounding alone leaves about 1e-14.
+# Year and year squared, over three years, have 1e-8.
+NO_INFORMATION = 1e-11
+
+# A coefficient with a larger share in such a direction cannot be estimated.
+SHARE_OF_DIRECTION = 1e-4
+
+# A local-linear fit takes more nodes until they move no estimate by this share of its error.
+INTERPOLATION = 1e-6
+
+# A rare level's log hazard ratio that changes by more than this over half a window is an
+# extrapolation from events at one edge, so the level gets no slope.
+STEEPEST_RARE_SLOPE = 6.0
+
+# With this many subjects with an event, or fewer, the sandwich variance is too small. It equals
+# the largest count that outputs suppress, so that the flag tells no more than they do.
+FEW_SUBJECTS = 10
+
+# With fewer clusters than this the sandwich variance is too small.
+FEW_CLUSTERS = 30
+
+# A smaller chance of a known mark gives one event the weight of more than ten.
+SMALL_PROBABILITY = 0.1

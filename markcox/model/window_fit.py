@@ -1,0 +1,122 @@
+"""The fit at one mark, with its sandwich variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import status
+from .arrays import FloatArray, IntArray
+from .likelihood import LikelihoodAt
+from .problem import Problem
+from .solution import Restart, Solution, WeightedEvents
+from .threads import map_on_cores, single_threaded_blas
+
+_SMALLEST_ERROR = 1e-7  # in standard deviations; below it only rounding is left
+_WITH_ESTIMATE = (status.OK, status.FEW_EVENTS, status.NO_SLOPE, status.NO_SLOPE_IN_LEVEL)
+
+
+@dataclass(frozen=True)
+class Window:
+    mark: float | None = None  # None: the non-mark-specific model
+    bandwidth: float | None = None
+
+
+@dataclass(frozen=True)
+class WindowFit:
+    window: Window
+    estimate: FloatArray  # in the user's units; NaN where there is none
+    std_error: FloatArray
+    statuses: tuple[str, ...]
+    events: int
+    distinct_marks: int
+    restart: Restart | None
+
+    @property
+    def is_reliable(self) -> np.ndarray:
+        """The cells whose standard errors a test may lean on."""
+        return np.array([said in (status.OK, status.NO_SLOPE) for said in self.statuses])
+
+
+def fit_window(problem: Problem, window: Window) -> WindowFit:
+    return fit_with_influence(problem, window)[0]
+
+
+def fit_windows(problem: Problem, windows: tuple[Window, ...]) -> list[WindowFit]:
+    # The non-mark-specific model comes last and takes longest, so start from the end.
+    fits = map_on_cores(lambda w: fit_window(problem, w), windows[::-1], problem.working_bytes)
+    return fits[::-1]
+
+
+def event_weight(problem: Problem, window: Window) -> FloatArray:
+    if window.mark is None or window.bandwidth is None:
+        return problem.events.weight
+    return problem.marked_weight * problem.kernel_weight(window.mark, window.bandwidth)
+
+
+def weighted_events(problem: Problem, window: Window, weight: FloatArray) -> WeightedEvents:
+    if window.mark is None or problem.degree == 0:
+        return WeightedEvents(problem, weight)
+    return WeightedEvents(problem, weight, float(problem.scale.to_unit(window.mark)))
+
+
+def rebuild(problem: Problem, fitted: WindowFit) -> Solution | None:
+    if fitted.restart is None:
+        return None
+    weight = event_weight(problem, fitted.window)
+    return weighted_events(problem, fitted.window, weight).rebuild(fitted.restart)
+
+
+def fit_events(problem: Problem, weight: FloatArray) -> WindowFit:
+    """The local-constant fit to events with any weights."""
+    return _fit(problem, Window(), weight)[0]
+
+
+def fit_with_influence(problem: Problem, window: Window) -> tuple[WindowFit, FloatArray | None]:
+    return _fit(problem, window, event_weight(problem, window))
+
+
+def _fit(
+    problem: Problem, window: Window, weight: FloatArray
+) -> tuple[WindowFit, FloatArray | None]:
+    marks = problem.events.mark[weight > 0]
+    columns = len(problem.design.spread)
+    estimate, std_error = np.full((2, columns), np.nan)
+    solution, pull = None, None
+    statuses = [status.NO_EVENTS if window.mark is None else status.EMPTY_WINDOW] * columns
+    with single_threaded_blas():
+        if len(marks):
+            solution, statuses = weighted_events(problem, window, weight).solve()
+        if solution is not None:
+            pull = influence(problem, window, solution)
+            error = np.sqrt(np.einsum("ij,ij->j", pull, pull))
+            for column, said in enumerate(statuses):
+                if said in _WITH_ESTIMATE and not error[column] > _SMALLEST_ERROR:
+                    statuses[column] = status.NO_VARIANCE
+            has_estimate = has_estimates(statuses)
+            estimate = np.where(has_estimate, solution.coefficients / problem.design.spread, np.nan)
+            std_error = np.where(has_estimate, error / problem.design.spread, np.nan)
+    distinct = len(np.unique(marks[~np.isnan(marks)]))
+    restart = solution.restart if solution else None
+    return WindowFit(
+        window, estimate, std_error, tuple(statuses), len(marks), distinct, restart
+    ), pull
+
+
+def has_estimates(statuses: list[str]) -> np.ndarray:
+    return np.array([said in _WITH_ESTIMATE for said in statuses])
+
+
+def influence(problem: Problem, window: Window, solution: Solution) -> FloatArray:
+    """I^-1 U_i for b0, one row a cluster. Its columns' lengths are the sandwich standard errors."""
+    projection = solution.curvature.inverse[:, : len(solution.coefficients)]
+    is_marked = window.mark is not None
+    return cluster_residuals(problem, solution.point, solution.events, projection, is_marked)
+
+
+def cluster_residuals(
+    problem: Problem, point: LikelihoodAt, events: IntArray, projection: FloatArray, is_marked: bool
+) -> FloatArray:
+    residuals = point.score_residuals(projection)
+    if is_marked and problem.known_marks is not None:
+        residuals += problem.known_marks.correction(events, point.schoenfeld_residuals(projection))
+    return residuals if problem.cluster_sums is None else problem.cluster_sums @ residuals
