@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from ..findings import AttritionStep, Findings, Note, QualityCheck, SourceRows, UnmatchedProduct
+from ..model.kernels import KERNELS
 from .disclosure import NONE, WITHHELD, Ledger, Shown, is_small, safe_groups, show, show_parts
 from .level_counts import LevelCounts, show_levels
 
@@ -153,7 +154,7 @@ def fitted_marks(gaps: pl.DataFrame) -> pl.Series:
 def _event_counts(fit: "Fit", gaps: pl.DataFrame, ledger: Ledger) -> list[Shown]:
     """All events; those with unknown marks; those outside the range; those in each window."""
     values, sizes = np.unique(fitted_marks(gaps).cast(pl.Float64).to_numpy(), return_counts=True)
-    scale = fit.problem.scale
+    scale, kernel = fit.problem.scale, KERNELS[fit.settings.kernel]
     unit = scale.to_unit(values)
     windows = fit.windows.drop_nulls("mark")
     members = np.array(
@@ -162,7 +163,7 @@ def _event_counts(fit: "Fit", gaps: pl.DataFrame, ledger: Ledger) -> list[Shown]
             np.isnan(values),
             (values < scale.low) | (values > scale.high),
             *(
-                np.abs(unit - scale.to_unit(np.array(mark))) < bandwidth * (1 - 1e-9)
+                kernel((unit - scale.to_unit(mark)) / bandwidth) > 0
                 for mark, bandwidth in windows.select("mark", "bandwidth").rows()
             ),
         ]

@@ -2,15 +2,45 @@
 
 from pathlib import Path
 
+import polars as pl
+
 from .estimates_file import ESTIMATES_FILE, write_estimates
+from .html import render
 from .results import RunResults
-from .supplementary import supplementary_table
 from .table import FORMATS
+
+FIGURES_FOLDER = "figures"
 
 
 def write_report(results: RunResults, into: Path) -> None:
-    fit = results.fit
-    write_estimates(fit.estimates, results.published, into / ESTIMATES_FILE)
-    table = supplementary_table(fit.estimates, fit.terms, results.wording)
+    from .page import Page
+
+    write_estimates(results.fit.estimates, results.published, into / ESTIMATES_FILE)
+    for name, frame in _frames(results).items():
+        if frame is not None:
+            frame.write_csv(into / f"{name}.csv")
+    (into / FIGURES_FOLDER).mkdir()
+    page = Page(results, into / FIGURES_FOLDER)
     for suffix in FORMATS:
-        table.save(into / f"supplementary_table.{suffix}")
+        page.supplementary.save(into / f"supplementary_table.{suffix}")
+        page.descriptive.save(into / f"descriptive_table.{suffix}")
+    for name, table in {"attrition": page.attrition, **page.quality}.items():
+        table.save(into / f"{name}.csv")
+    (into / "methods.txt").write_text("\n\n".join(page.methods) + "\n", encoding="utf-8")
+    html = render("report", title=results.title, page=page, run=results, words=results.wording)
+    (into / "report.html").write_text(html, encoding="utf-8")
+
+
+def _frames(results: RunResults) -> dict[str, pl.DataFrame | None]:
+    extras = results.shareable_extras
+    return {
+        "bandwidth_criterion": results.fit.bandwidth_criterion,
+        "tests": extras.tests,
+        "curve": extras.curve,
+        "contrasts": extras.contrasts,
+        "hazards_check": extras.hazards_check,
+        "prediction": extras.probabilities,
+        "incidence": extras.incidence,
+        "mark_density": extras.mark_density,
+        "baseline_hazard": extras.baseline_hazard,
+    }

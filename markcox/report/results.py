@@ -1,17 +1,22 @@
 """What a run hands to the report."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import polars as pl
+
 from ..findings import Findings
+from ..model.terms import Term, level_text
 from ..study import Study
 from .counts import Published, publish
 from .wording import Wording, capital
 
 if TYPE_CHECKING:
     from ..model import Extras, Fit
+
+MAIN_COVARIATES = 6
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,29 @@ class RunResults:
     @cached_property
     def wording(self) -> Wording:
         return Wording.of(self.study)
+
+    @cached_property
+    def shareable_extras(self) -> "Extras":
+        """Less the curve's counts, which differ by a few, and the baselines of small strata."""
+        extras, strata = self.extras, self.fit.settings.strata
+        if extras.curve is not None:
+            extras = replace(extras, curve=extras.curve.drop("events"))
+        if extras.baseline_hazard is not None and strata:
+            sizes = (
+                self.fit.analysed_gaps()
+                .group_by(strata)
+                .agg(pl.col("subject").n_unique().alias("#"))
+            )
+            large = [level_text(name) for name, n in sizes.rows() if n >= self.published.smallest]
+            baselines = extras.baseline_hazard.filter(pl.col("stratum").is_in(large))
+            extras = replace(extras, baseline_hazard=baselines)
+        return extras
+
+    @property
+    def main_terms(self) -> list[Term]:
+        """The main figure's covariates. Never chosen by their results."""
+        by_name = {term.name: term for term in self.fit.terms}
+        return [by_name[name] for name in self.study.report.plot or list(by_name)[:MAIN_COVARIATES]]
 
     @property
     def title(self) -> str:

@@ -1,21 +1,20 @@
 """The supplementary table: each coefficient's hazard ratio and interval in each model."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
 
+from ..model.status import FEW_EVENTS, OK
+from ..model.terms import Term
 from .table import Cell, Row, Table
 from .wording import Wording, capital
-
-if TYPE_CHECKING:
-    from ..model import Term
 
 Record = Mapping[str, Any]
 NOT_ESTIMABLE = "NE"
 
 
-def supplementary_table(estimates: pl.DataFrame, terms: Sequence["Term"], words: Wording) -> Table:
+def supplementary_table(estimates: pl.DataFrame, terms: Sequence[Term], words: Wording) -> Table:
     marks = estimates["mark"].unique(maintain_order=True).to_list()
     found = indexed(estimates, "mark", "covariate", "level")
     rows = coefficient_rows(
@@ -25,15 +24,10 @@ def supplementary_table(estimates: pl.DataFrame, terms: Sequence["Term"], words:
             cell for mark in marks for cell in ratio_cells(found[mark, name, level], words)
         ],
     )
-    by_mark = "Mark-specific model" + (f", by {words.mark.one}" * (words.mark.one != "mark"))
     return Table(
         title=f"Adjusted hazard ratios of {words.event.one} at each {words.mark.one}",
         stub="Covariate",
-        columns=tuple(
-            ("Non-mark-specific" if mark is None else by_mark, words.model(mark), heading)
-            for mark in marks
-            for heading in ratio_headings(words)
-        ),
+        columns=ratio_columns(marks, words),
         rows=tuple(rows),
         notes=ratio_notes(words),
     )
@@ -43,20 +37,15 @@ def indexed(frame: pl.DataFrame, *keys: str) -> dict[tuple[Any, ...], Record]:
     return {tuple(row[key] for key in keys): row for row in frame.iter_rows(named=True)}
 
 
-def estimated_levels(term: "Term") -> list[str | None]:
-    """A number has one coefficient, whose level is None."""
-    return [level for level in term.levels if level != term.reference] if term.levels else [None]
-
-
 def coefficient_rows(
-    terms: Sequence["Term"], words: Wording, cells: Callable[[str, str | None], list[Cell]]
+    terms: Sequence[Term], words: Wording, cells: Callable[[str, str | None], list[Cell]]
 ) -> Iterator[Row]:
     """Levels are grouped under their covariate and its reference."""
     for term in terms:
         label, baseline = words.label(term.name), words.baseline(term)
         if term.levels:
             yield Row(label, detail=baseline)
-        for level in estimated_levels(term):
+        for level in term.compared_levels:
             values = tuple(cells(term.name, level))
             if level is None:
                 yield Row(label, values, detail=baseline)
@@ -66,6 +55,15 @@ def coefficient_rows(
 
 def ratio_headings(words: Wording, name: str = "HR") -> tuple[str, str]:
     return name, f"{words.level_of_confidence} CI"
+
+
+def ratio_columns(marks: Sequence[float | None], words: Wording) -> tuple[tuple[str, ...], ...]:
+    by_mark = "Mark-specific" + f", by {words.mark.one}" * (words.mark.one != "mark")
+    return tuple(
+        ("Non-mark-specific" if mark is None else by_mark, words.model(mark), heading)
+        for mark in marks
+        for heading in ratio_headings(words)
+    )
 
 
 def ratio_notes(words: Wording) -> tuple[str, ...]:
@@ -96,9 +94,9 @@ def not_estimable(status: str) -> Cell:
 
 def flag(status: str, words: Wording) -> str | None:
     """The footnote for a number that is shown but needs care."""
-    if status == "ok":
+    if status == OK:
         return None
-    if status == "few events":
+    if status == FEW_EVENTS:
         return (
             f"Rests on very few {words.event.many}, so the true uncertainty may be greater than "
             "shown."

@@ -119,17 +119,18 @@ class Wording:
     def with_unit(self, text: str) -> str:
         return f"{text} {self.mark_unit}".rstrip()
 
-    def model(self, mark: float | None) -> str:
-        """A column's heading: "50 OME", "Mark 0.5", "Any dose"."""
+    def at(self, mark: float | None) -> str:
+        """A model in a sentence: "50 OME", "mark 0.5", "any dose"."""
         if mark is None:
-            return f"Any {self.mark.one}"
-        if self.mark_unit:
-            return self.with_unit(number(mark))
-        return f"{capital(self.mark.one)} {number(mark)}"
+            return f"any {self.mark.one}"
+        return self.with_unit(number(mark)) if self.mark_unit else f"{self.mark.one} {number(mark)}"
+
+    def model(self, mark: float | None) -> str:
+        return capital(self.at(mark))
 
     def mark_range(self, low: float | None, high: float | None) -> str:
         if high is None:
-            return self.model(None) if low is None else self.with_unit(f"{number(low)}+")
+            return self.at(None) if low is None else self.with_unit(f"{number(low)}+")
         return self.with_unit(("" if low is None else f"{number(low)} to ") + f"<{number(high)}")
 
     def time(self, value: float) -> str:

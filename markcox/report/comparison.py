@@ -1,0 +1,161 @@
+"""One table and one figure that compare the variants of a batch."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from ..model.scale import MarkScale
+from ..model.settings import Transform
+from ..model.terms import Term
+from .disclosure import Ledger, Shown
+from .results import RunResults
+from .supplementary import Record, indexed, ratio_cells, ratio_columns, ratio_notes
+from .table import FORMATS, Cell, Row, Table
+from .wording import Wording
+
+MOST_PANELS = 24  # no further coefficient is drawn past this many
+
+
+@dataclass(frozen=True)
+class Variant:
+    """What the comparison needs of one run. It holds nothing about any one subject."""
+
+    estimates: pl.DataFrame
+    terms: tuple[Term, ...]
+    transform: Transform
+    words: Wording
+    plotted: tuple[str, ...]
+    subjects: int
+    smallest_count: int
+    vector_format: str
+
+
+@dataclass(frozen=True)
+class _Coefficient:
+    """Variants share a row only if they compare the same level with the same reference."""
+
+    name: str
+    level: str | None
+    reference: str | None
+    per: float
+
+
+@dataclass(frozen=True)
+class _Compared:
+    label: str
+    baseline: str
+    by_variant: dict[str, dict[float | None, Record]]
+
+
+def summarise(results: RunResults) -> Variant:
+    fit, report = results.fit, results.study.report
+    return Variant(
+        estimates=fit.estimates.drop("events"),
+        terms=tuple(fit.terms),
+        transform=fit.settings.transform,
+        words=results.wording,
+        plotted=tuple(term.name for term in results.main_terms),
+        subjects=fit.counts.subjects,
+        smallest_count=report.smallest_count,
+        vector_format=report.vector_format,
+    )
+
+
+def write_comparison(variants: Mapping[str, Variant], into: Path) -> None:
+    """Writes comparison.* in every table format, and comparison_figure.*."""
+    if not variants:
+        return
+    table = comparison_table(variants)
+    for suffix in FORMATS:
+        table.save(into / f"comparison.{suffix}")
+    _write_figure(variants, into)
+
+
+def _shared_wording(variants: Mapping[str, Variant]) -> Wording:
+    """The first variant's words, less a unit that others do not share."""
+    first, *others = (variant.words for variant in variants.values())
+    words = replace(first, synthetic=any(one.synthetic for one in (first, *others)))
+    if any((one.mark, one.mark_unit) != (first.mark, first.mark_unit) for one in others):
+        words = replace(words, mark=Wording().mark, mark_unit="")
+    return words
+
+
+def _marks(variants: Mapping[str, Variant]) -> list[float | None]:
+    marks = {mark for one in variants.values() for mark in one.estimates["mark"].drop_nulls()}
+    return [*sorted(marks), None]
+
+
+def _compare(variants: Mapping[str, Variant]) -> dict[_Coefficient, _Compared]:
+    compared: dict[_Coefficient, _Compared] = {}
+    for name, variant in variants.items():
+        words, found = variant.words, indexed(variant.estimates, "covariate", "level", "mark")
+        marks = variant.estimates["mark"].unique()
+        for term in variant.terms:
+            for level in term.compared_levels:
+                empty = _Compared(words.coefficient(term.name, level), words.baseline(term), {})
+                key = _Coefficient(term.name, level, term.reference, term.per)
+                records = {mark: found[term.name, level, mark] for mark in marks}
+                compared.setdefault(key, empty).by_variant[name] = records
+    return compared
+
+
+def _sizes(variants: Mapping[str, Variant]) -> dict[str, Shown]:
+    """Two cohorts may differ by a rule that excludes only a few."""
+    ledger = Ledger(max(variant.smallest_count for variant in variants.values()))
+    return {name: ledger.show(variant.subjects) for name, variant in variants.items()}
+
+
+def comparison_table(variants: Mapping[str, Variant]) -> Table:
+    words, marks, sizes = _shared_wording(variants), _marks(variants), _sizes(variants)
+    rows = []
+    for one in _compare(variants).values():
+        rows.append(Row(one.label, detail=one.baseline))
+        for name, records in one.by_variant.items():
+            own = variants[name].words
+            cells = [
+                cell
+                for mark in marks
+                for cell in (ratio_cells(records[mark], own) if mark in records else [Cell()] * 2)
+            ]
+            detail = f"N: {sizes[name]}"
+            if own.confidence != words.confidence:
+                detail += f"; {own.level_of_confidence} CI"
+            rows.append(Row(name, tuple(cells), indented=True, detail=detail))
+    return Table(
+        title=f"Adjusted hazard ratios of {words.event.one} in each variant",
+        stub="Covariate and variant",
+        columns=ratio_columns(marks, words),
+        rows=tuple(rows),
+        notes=("An empty cell is a model that the variant does not have.", *ratio_notes(words)),
+    )
+
+
+def _write_figure(variants: Mapping[str, Variant], into: Path) -> None:
+    """A panel for each coefficient of the main figure, with a series for each variant."""
+    from .chart import Chart, save_chart
+    from .ratio_charts import draw_ratios, series_panels
+
+    words, marks = _shared_wording(variants), _marks(variants)
+    first, *others = variants.values()
+    transform = (
+        first.transform if all(v.transform == first.transform for v in others) else "identity"
+    )
+    draw = partial(draw_ratios, MarkScale(transform, 0, 1), words)
+
+    def rows(records: dict[float | None, Record]) -> pl.DataFrame:
+        filled = [records.get(mark, {"mark": mark, "status": "absent"}) for mark in marks]
+        return pl.DataFrame(filled, schema=first.estimates.schema)
+
+    plotted = {name for variant in variants.values() for name in variant.plotted}
+    panels = []
+    for key, one in _compare(variants).items():
+        if key.name in plotted and len(panels) < MOST_PANELS:
+            # Every variant keeps its place, and so its colour, in every panel.
+            series = [(name, rows(one.by_variant.get(name, {}))) for name in variants]
+            panels += series_panels(one.label, one.baseline, series, draw)
+    save_chart(
+        Chart("comparison_figure", "", panels, caveats=words.caveats), into, first.vector_format
+    )

@@ -1,0 +1,153 @@
+"""Figures of what went into the fit: who, which marks, and how wide a window."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyBboxPatch
+from matplotlib.ticker import MaxNLocator
+
+from ..model.kernels import KERNELS
+from .axes import mark_axis, say_empty
+from .chart import (
+    BROAD,
+    GREY,
+    INK,
+    MOST_SERIES,
+    PALE,
+    Chart,
+    Panel,
+    add_caveats,
+    colour,
+    house_style,
+    line_style,
+    wrapped,
+)
+from .counts import Published, fitted_marks
+from .disclosure import rounded_down
+from .wording import Wording, capital
+
+if TYPE_CHECKING:
+    from ..model import Fit
+
+
+def mark_histogram(fit: "Fit", smallest: int) -> tuple[np.ndarray, np.ndarray]:
+    """Bars' heights, and their edges on the unit scale. No edge is at anyone's own mark."""
+    scale, windows = fit.problem.scale, fit.windows.drop_nulls("mark")
+    unit = scale.to_unit(fitted_marks(fit.analysed_gaps()).drop_nulls().to_numpy())
+    bulk = np.quantile(unit, [0.02, 0.98]) if unit.size else []
+    in_view = np.clip([*bulk, *scale.to_unit(windows.select("low", "high").to_numpy()).flat], 0, 1)
+    low = math.floor(20 * in_view.min(initial=0.95)) / 20
+    high = max(math.ceil(20 * in_view.max(initial=0)) / 20, low + 0.05)
+    bars = int(np.clip(unit.size // max(3 * smallest, 15), 4, 60))
+    counts, edges = np.histogram(unit, bars, (low, high))
+    return rounded_down(counts, smallest), edges
+
+
+def windows_chart(fit: "Fit", smallest: int, words: Wording) -> Chart:
+    heights, edges = mark_histogram(fit, smallest)
+    scale, kernel = fit.problem.scale, KERNELS[fit.settings.kernel]
+    windows = fit.windows.drop_nulls("mark").select("mark", "bandwidth").rows()
+    few = len(windows) <= MOST_SERIES
+
+    def draw(axes: Axes) -> None:
+        top = max(heights.max(), smallest)
+        axes.bar(
+            edges[:-1], heights, np.diff(edges), align="edge", color="#b6bec9", ec="white", lw=0.3
+        )
+        distance = np.linspace(-1, 1, 101)
+        for k, (mark, bandwidth) in enumerate(windows):
+            x, weight = scale.to_unit(mark) + bandwidth * distance, top * kernel(distance)
+            axes.plot(x, weight, **line_style(k * few), linewidth=1.2 if few else 0.5)
+            axes.fill_between(x, weight, color=colour(k * few), alpha=0.1 * few, linewidth=0)
+        axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * top), ylabel=capital(words.event.many))
+        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        mark_axis(axes, scale, words, fit.settings.marks if few else ())
+        if not heights.any():
+            say_empty(axes, "Too few to show")
+
+    caption = (
+        f"The {words.mark.many} of {words.event.many} (bars), and the weight that each model "
+        f"gives to them (curves, from 0 to full weight). Extreme {words.mark.many} may lie "
+        "beyond the axis."
+    )
+    if smallest > 1:
+        caption += (
+            f" To protect privacy, bars are rounded down to a multiple of {smallest}, so a "
+            "smaller one is not drawn."
+        )
+    legend = [(words.model(mark), line_style(k)) for k, (mark, _) in enumerate(windows) if few]
+    panel = Panel(f"{capital(words.mark.many)} and kernel windows", draw, legend=legend)
+    return Chart("windows", caption, [panel], BROAD, words.caveats)
+
+
+def criterion_chart(criterion: pl.DataFrame, words: Wording) -> Chart:
+    curves = criterion.sort("bandwidth").partition_by("mark", as_dict=True)
+    few = len(curves) <= MOST_SERIES
+
+    def draw(axes: Axes) -> None:
+        for k, curve in enumerate(curves.values()):
+            axes.plot(curve["bandwidth"], curve["criterion"].to_numpy(), **line_style(k * few))
+            chosen = curve.filter("chosen")
+            axes.plot(chosen["bandwidth"], chosen["criterion"].to_numpy(), "o", color=INK, zorder=3)
+        axes.set(xlabel="Bandwidth (the range of marks is 1)", ylabel="Criterion")
+        values = criterion["criterion"].drop_nulls().to_numpy()
+        if values.size:  # narrow windows' values are so large that they would hide the rest
+            top = max(np.quantile(values, 0.9), criterion.filter("chosen")["criterion"].max() or 0)
+            axes.set_ylim(min(0, values.min()), 1.15 * top or 1)
+
+    legend = [(words.model(mark), line_style(k)) for k, (mark,) in enumerate(curves) if few]
+    caption = (
+        "The estimated error of the fit at each bandwidth that was tried, and the one chosen "
+        "(dot). A narrow window is noisy, and a wide one blurs a changing effect."
+    )
+    panel = Panel("Choosing the bandwidth", draw, legend=legend * (len(curves) > 1))
+    return Chart("bandwidth", caption, [panel], BROAD, words.caveats)
+
+
+def attrition_boxes(published: Published, words: Wording) -> list[tuple[str, str, str]]:
+    """For each step: who left ("" at the start), and the count and caption of who remains."""
+    steps, many = published.attrition, words.subject.many
+    boxes = []
+    for k, step in enumerate(steps):
+        left = f"{capital(step.label)}: {step.excluded} excluded" if k else ""
+        caption = "Analysed" if k == len(steps) - 1 else "" if k else capital(step.label)
+        boxes.append((left, f"{step.remaining} {many}", caption))
+    return boxes
+
+
+def attrition_figure(published: Published, words: Wording) -> Figure:
+    """Drawn downwards from the top, in inches."""
+    with house_style():
+        figure = Figure()
+        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, 6.5), frame_on=False, xticks=[], yticks=[])
+        arrow = {"arrowstyle": "-|>", "color": INK, "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
+        y, boxes = 0.1, attrition_boxes(published, words)
+        for k, (left, count, caption) in enumerate(boxes):
+            if left:
+                end = _box(axes, 2.9, y + 0.08, 3.5, wrapped(left, 52, 6), GREY, "white") + 0.08
+                axes.annotate("", (1.4, end), (1.4, y), arrowprops=arrow)
+                axes.annotate("", (2.9, (y + end) / 2), (1.4, (y + end) / 2), arrowprops=arrow)
+                y = end
+            lines = [*wrapped(caption, 38, 4), *wrapped(count, 38)]
+            y = _box(axes, 0.1, y, 2.6, lines, INK, PALE if k == len(boxes) - 1 else "white")
+        height = y + 0.1 + 0.2 * bool(words.caveats)
+        axes.set_ylim(height, 0)
+        figure.set_size_inches(6.5, height)
+        add_caveats(figure, words.caveats)
+    return figure
+
+
+def _box(
+    axes: Axes, x: float, y: float, width: float, lines: list[str], edge: str, fill: str
+) -> float:
+    """Returns where the box ends."""
+    height = 0.16 * len(lines) + 0.16
+    shape = "round,pad=0,rounding_size=0.04"
+    axes.add_patch(FancyBboxPatch((x, y), width, height, shape, ec=edge, fc=fill, lw=0.8))
+    for k, line in enumerate(lines):
+        axes.text(x + width / 2, y + 0.2 + 0.16 * k, line, ha="center", fontsize=8.5)
+    return y + height
