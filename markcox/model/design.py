@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -24,7 +25,7 @@ class Design:
     # reference, or those above a number's lowest value and those below its highest.
     sides: np.ndarray  # 2 x coefficients x subjects / 8
 
-    @property
+    @cached_property
     def columns(self) -> list[tuple[str, str | None]]:
         return [(term.name, level) for term in self.terms for level in term.compared_levels]
 

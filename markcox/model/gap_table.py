@@ -126,16 +126,15 @@ def _subjects(table: pl.DataFrame, index: pl.Series, settings: ModelSettings) ->
     first_row = np.empty(len(rows), dtype=np.uint32)
     first_row[subject_of_row[rows]] = rows
     first_row_of_row = pl.Series(first_row[subject_of_row])
-    columns = [table["subject"].gather(first_row)]
     for name in settings.subject_columns:
         column = table[name]
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
             raise InputError(f"The gap table, {name}: convert this column to numbers or text.")
-        _refuse(
-            column.ne_missing(column.gather(first_row_of_row)),
-            name,
-            "this changes within a subject. The model needs one value a subject, such as the "
-            "value at the start of follow-up, on each of its rows.",
-        )
-        columns.append(column.gather(first_row))
-    return pl.DataFrame(columns)
+        if not column.equals(at_start := column.gather(first_row_of_row)):
+            _refuse(
+                column.ne_missing(at_start),
+                name,
+                "this changes within a subject. The model needs one value a subject, such as the "
+                "value at the start of follow-up, on each of its rows.",
+            )
+    return pl.DataFrame([table[name] for name in ("subject", *settings.subject_columns)])[first_row]

@@ -27,6 +27,7 @@ from .risk_sets import RiskSets
 
 # Numbers in a times x nodes x columns table. A larger one is worked a few columns at a time.
 _LARGEST_TABLE = 16_000_000
+_SUBJECTS_A_PRODUCT = 4096  # so that a sparse product's result is reused memory
 
 
 @dataclass(frozen=True)
@@ -139,19 +140,20 @@ class LikelihoodAt:
             sample.risk_sets.times,
         )
         hazard = likelihood.failing / self._totals
+        surprise = likelihood.by_subject.T - self._expected @ self._basis.T
         residuals = np.empty((len(sample.z), parts.shape[2]))
-        width = min(_LARGEST_TABLE // hazard.size, _LARGEST_TABLE // len(sample.z))
-        for columns in spans(parts.shape[2], width):
+        for block in row_blocks(sample.z):
+            own = sample.z[block, None, :] * surprise[block, :, None]
+            np.matmul(own.reshape(len(own), -1), projection, out=residuals[block])
+        for columns in spans(parts.shape[2], _LARGEST_TABLE // hazard.size):
             means = self._projected_means(parts[:, :, columns])
-            flat = means.reshape(hazard.size, -1)
-            at_events = events @ flat
+            table = means.reshape(hazard.size, -1)
+            for block in spans(len(sample.z), _SUBJECTS_A_PRODUCT):
+                residuals[block, columns] -= _rows(events, block) @ table
             means *= hazard[:, :, None]
             sample.risk_sets.accumulate_forward(means)
-            np.subtract(self._risk_by_time @ flat, at_events, out=residuals[:, columns])
-        surprises = likelihood.by_subject - self._basis @ self._expected.T
-        for block in row_blocks(sample.z):
-            for part, surprise in zip(parts, surprises, strict=True):
-                residuals[block] += (sample.z[block] * surprise[block, None]) @ part
+            for block in spans(len(sample.z), _SUBJECTS_A_PRODUCT):
+                residuals[block, columns] += _rows(self._risk_by_time, block) @ table
         return residuals
 
     def schoenfeld_residuals(self, projection: FloatArray) -> FloatArray:
@@ -172,6 +174,16 @@ class LikelihoodAt:
         for node, basis in enumerate(self._basis.T):
             np.matmul(self._means[:, node], np.tensordot(basis, parts, 1), out=projected[:, node])
         return projected
+
+
+def _rows(matrix: csr_array, block: slice) -> csr_array:
+    """As `matrix[block]`, at a fraction of the cost."""
+    if block.stop - block.start == matrix.shape[0]:
+        return matrix
+    starts = matrix.indptr[block.start : block.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    arrays = (matrix.data[entries], matrix.indices[entries], starts - starts[0])
+    return csr_array(arrays, shape=(len(starts) - 1, matrix.shape[1]))
 
 
 def _by_time_and_node(

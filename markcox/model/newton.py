@@ -10,6 +10,7 @@ loses its information on the way and stops there, which leaves the others at the
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -58,7 +59,7 @@ class Curvature:
         root = vectors[:, ~is_flat] / np.sqrt(values[~is_flat])
         return cls(root @ root.T, vectors[:, is_flat])
 
-    @property
+    @cached_property
     def undetermined(self) -> BoolArray:
         return np.linalg.norm(self.flat, axis=1) > SHARE_OF_DIRECTION
 

@@ -15,7 +15,7 @@ from .kernels import KERNELS
 from .risk_sets import Timeline, build_timeline
 from .scale import MarkScale
 from .settings import Covariate, Kernel, ModelSettings
-from .terms import code, describe
+from .terms import code, describe, level_text
 from .threads import single_threaded_blas
 from .unknown_marks import KnownMarkModel, fit_known_mark_model
 
@@ -152,14 +152,10 @@ def _coded(table: GapTable, settings: ModelSettings, notes: list[Note]) -> GapTa
 
 
 def _refuse_copy_of_id(column: pl.Series, ids: pl.Series) -> None:
-    # A few subjects could match by chance, and a look at the first ones spares most of the work.
-    def matches(count: int) -> bool:
-        if column.dtype.is_numeric():
-            as_numbers = ids.head(count).cast(pl.String).cast(pl.Float64, strict=False)
-            return column.head(count).cast(pl.Float64).equals(as_numbers)
-        return column.head(count).cast(pl.String).equals(ids.head(count).cast(pl.String))
-
-    if (len(ids) > 20 or not column.dtype.is_numeric()) and matches(20) and matches(len(ids)):
+    if len(ids) <= 20 and column.dtype.is_numeric():  # so few could match by chance
+        return
+    pairs = ((level_text(column[row]), level_text(ids[row])) for row in range(min(len(ids), 1000)))
+    if all(value.lstrip("0") == subject.lstrip("0") for value, subject in pairs):
         raise InputError(
             f"covariate '{column.name}': this is the subject's id. Remove it from the covariates."
         )

@@ -1,7 +1,8 @@
 """Estimates at one mark for many bandwidths at once, for a bandwidth search.
 
-The widest window is solved in full. The others start from it, with its information, and take
-BFGS steps side by side, one matrix product for all. Any that does not settle is solved in full.
+One wide window, the guide, is solved in full. Those inside it start from its estimates and
+information, and take BFGS steps side by side, one matrix product for all. Of any that are left,
+the widest becomes the next guide.
 """
 
 from bisect import bisect_left
@@ -15,7 +16,6 @@ from .arrays import BoolArray, FloatArray, IntArray, spans
 from .kernels import KERNELS
 from .newton import bfgs_update
 from .problem import Problem
-from .risk_sets import RiskSets
 from .solution import Solution, WeightedEvents
 from .tolerances import SEARCH_CONVERGED
 from .window_fit import has_estimates
@@ -23,135 +23,147 @@ from .window_fit import has_estimates
 _MOST_STEPS = 40
 _LONGEST_STEP = 1.5  # in log hazard ratio; there is no step halving here
 _LARGEST_VARIANCE = 1e7  # past it a coefficient may be running to infinity
-_FEW_PATTERNS = 32  # up to this many, a dense patterns x times matrix beats cumulative sums
-_LARGEST_BATCH = 4_000_000  # numbers in a subjects x bandwidths array
+_FEW_PATTERNS = 32  # up to this many, a dense times x patterns matrix beats cumulative sums
+_LARGEST_BATCH = 4_000_000  # numbers in an events x bandwidths array
 
 
 class Sweep:
     def __init__(self, problem: Problem, subjects: BoolArray) -> None:
-        """A sweep over these `subjects` alone. Those with the same covariates are pooled."""
+        """A sweep over these `subjects` alone."""
         timeline = problem.timeline
         weight = timeline.weight * subjects[timeline.subject]
         self._problem = replace(problem, timeline=replace(timeline, weight=weight))
+        self._patterns = _Patterns(problem.design.z, np.flatnonzero(subjects))
         self._weight = problem.marked_weight * subjects[problem.events.subject]
-        members = np.flatnonzero(subjects)
-        z = problem.design.z
-        rows = z[members].view(np.dtype((np.void, z.strides[0]))).ravel()
-        _, first, pattern = np.unique(rows, return_index=True, return_inverse=True)
-        self._example = members[first]
-        self._z = z[self._example]
-        self._pooling = csr_array((np.ones(len(members)), (pattern, members)), (len(first), len(z)))
+        self._events = np.flatnonzero(self._weight)
+        self._first_guide = None
+        if len(self._events) and problem.degree == 0:
+            self._first_guide = self._solve(self._weight, None)[1]
 
     def estimates(self, centre: float, bandwidths: FloatArray) -> FloatArray:
         """Standardised estimates, a row for each ascending bandwidth; NaN where there is none."""
-        found = np.full((len(bandwidths), self._z.shape[1]), np.nan)
-        counts = self._problem.counts
-        batches = spans(len(bandwidths), _LARGEST_BATCH // max(counts.subjects, counts.events))
-        for batch in batches:
-            found[batch] = self._batch(centre, bandwidths[batch])
-        return found
+        size = max(self._problem.counts.subjects, len(self._events))
+        batches = spans(len(bandwidths), _LARGEST_BATCH // size)
+        return np.vstack([self._batch(centre, bandwidths[batch]) for batch in batches])
 
     def _batch(self, centre: float, bandwidths: FloatArray) -> FloatArray:
-        distance = self._problem.events.unit_mark - centre
-        events = np.flatnonzero((np.abs(distance) < bandwidths[-1]) & (self._weight > 0))
-        weights = KERNELS[self._problem.kernel](distance[events] / bandwidths[:, None])
+        problem, events = self._problem, self._events
+        distance = problem.events.unit_mark[events] - centre
+        weights = KERNELS[problem.kernel](distance / bandwidths[:, None])
         weights *= self._weight[events]
-        found = np.full((len(bandwidths), self._z.shape[1]), np.nan)
+        found = np.full((len(bandwidths), len(problem.design.spread)), np.nan)
         waiting = np.flatnonzero(weights.any(axis=1))
+        guide = self._first_guide
         while len(waiting):
-            widest, waiting = waiting[-1], waiting[:-1]
-            weight = np.zeros(len(distance))
-            weight[events] = weights[widest]
-            solution, statuses = WeightedEvents(
-                self._problem, weight, centre if self._problem.degree else None
-            ).solve()
-            if solution is None:
-                continue
-            kept = np.where(has_estimates(statuses), 1, np.nan)
-            found[widest] = solution.coefficients * kept
-            if self._problem.degree or status.INFINITE in statuses:
-                continue
-            alike = self._with_same_levels(waiting, events, weights, weights[widest])
-            if len(alike):
-                shared = weights[alike][:, weights[widest] > 0]
-                coefficients, is_settled = self._side_by_side(solution, shared)
-                found[alike[is_settled]] = coefficients[is_settled] * kept
-                waiting = np.setdiff1d(waiting, alike[is_settled])
+            if guide is not None:
+                # Windows are nested, so the levels with events only grow with the bandwidth.
+                first = bisect_left(
+                    waiting, guide.support, key=lambda i: _support(problem, events[weights[i] > 0])
+                )
+                alike = waiting[first:]
+                inside = np.isin(events, guide.solution.events, assume_unique=True)
+                found[alike], is_settled = guide.lead(
+                    weights[alike] if inside.all() else weights[alike][:, inside]
+                )
+                waiting = np.setdiff1d(waiting, alike[is_settled], assume_unique=True)
+            if len(waiting):
+                weight = np.zeros_like(self._weight)
+                weight[events] = weights[waiting[-1]]
+                found[waiting[-1]], guide = self._solve(weight, centre if problem.degree else None)
+                waiting = waiting[:-1]
         return found
 
-    def _with_same_levels(
-        self, waiting: IntArray, events: IntArray, weights: FloatArray, widest: FloatArray
-    ) -> IntArray:
-        """The windows in which the same levels have events as in the widest."""
+    def _solve(
+        self, weight: FloatArray, centre: float | None
+    ) -> tuple[FloatArray, "_Guide | None"]:
+        solution, statuses = WeightedEvents(self._problem, weight, centre).solve()
+        if solution is None:
+            return np.full(len(statuses), np.nan), None
+        estimate = np.where(has_estimates(statuses), solution.coefficients, np.nan)
+        can_guide = centre is None and status.INFINITE not in statuses
+        return estimate, _Guide(
+            self._problem, self._patterns, solution, estimate
+        ) if can_guide else None
 
-        def supported(weight: FloatArray) -> int:
-            has_event = np.zeros(self._problem.counts.subjects, dtype=bool)
-            has_event[self._problem.events.subject[events[weight > 0]]] = True
-            return int(np.count_nonzero(self._problem.design.count_by_side(has_event)))
 
-        # Windows are nested, so support only grows with the bandwidth.
-        return waiting[
-            bisect_left(waiting, supported(widest), key=lambda i: supported(weights[i])) :
-        ]
+def _support(problem: Problem, events: IntArray) -> int:
+    """How many levels have one of these events."""
+    has_event = np.zeros(problem.counts.subjects, dtype=bool)
+    has_event[problem.events.subject[events]] = True
+    return int(np.count_nonzero(problem.design.count_by_side(has_event)))
 
-    def _side_by_side(self, start: Solution, weights: FloatArray) -> tuple[FloatArray, BoolArray]:
-        scores = _Scores(start, weights, self._z, self._pooling, self._example)
+
+class _Patterns:
+    """Subjects with the same covariates, pooled."""
+
+    def __init__(self, z: FloatArray, members: IntArray) -> None:
+        rows = z[members].view(np.dtype((np.void, z.itemsize * z.shape[1]))).ravel()
+        _, first, pattern = np.unique(rows, return_index=True, return_inverse=True)
+        self.example = members[first]
+        self.z = z[self.example]
+        self.pooling = csr_array((np.ones(len(members)), (pattern, members)), (len(first), len(z)))
+
+
+class _Guide:
+    def __init__(
+        self, problem: Problem, patterns: _Patterns, solution: Solution, estimate: FloatArray
+    ) -> None:
+        sample = solution.point.likelihood.sample
+        self.solution = solution
+        self.support = _support(problem, solution.events)
+        self._kept = np.where(np.isnan(estimate), np.nan, 1)
+        self._extent = problem.design.extent
+        self._z = patterns.z
+        self._event_z = sample.z[sample.subject]
+        self._left_out = np.isin(patterns.example, sample.left_out)
+        self._risk_sets = risk_sets = sample.risk_sets
+        self._last_at_risk = patterns.pooling @ risk_sets.last_at_risk
+        self._at_risk = None
+        if len(self._z) <= _FEW_PATTERNS:  # a row for each event, so that ties need no summing
+            by_time = risk_sets.accumulate_backward(self._last_at_risk.toarray().T)
+            self._at_risk = by_time[risk_sets.time_of_event]
+        else:
+            events = np.arange(len(sample.subject))
+            self._by_time = csr_array((np.ones(len(events)), (risk_sets.time_of_event, events)))
+
+    def lead(self, weights: FloatArray) -> tuple[FloatArray, BoolArray]:
+        """Estimates for each row of weights on the guide's events, and whether they settled."""
         count = len(weights)
+        weights /= weights.sum(axis=1, keepdims=True)
+        observed = weights @ self._event_z
+        failing = weights if self._at_risk is not None else (self._by_time @ weights.T).T
         result, is_settled = np.zeros((count, self._z.shape[1])), np.zeros(count, dtype=bool)
         active = np.arange(count)
-        point = np.tile(start.coefficients, (count, 1))
-        inverse = np.tile(start.curvature.inverse, (count, 1, 1))
+        point = np.tile(self.solution.coefficients, (count, 1))
+        inverse = np.tile(self.solution.curvature.inverse, (count, 1, 1))
         with np.errstate(all="ignore"):  # a window that overflows is left unsettled
-            score = scores(point, active)
+            score = observed - self._expected(point, failing)
             for _ in range(_MOST_STEPS):
                 step = np.matvec(inverse, score)
                 size = np.vecdot(step, score)
-                is_lost = ~(np.trace(inverse, axis1=1, axis2=2) < _LARGEST_VARIANCE) | ~(size >= 0)
-                is_done = (size < SEARCH_CONVERGED) & ~is_lost
+                is_sound = (np.trace(inverse, axis1=1, axis2=2) < _LARGEST_VARIANCE) & (size >= 0)
+                is_done = is_sound & (size < SEARCH_CONVERGED)
                 result[active[is_done]] = (point + step)[is_done]
                 is_settled[active[is_done]] = True
-                going = ~(is_done | is_lost)
+                going = is_sound & ~is_done
                 if not going.any():
                     break
-                active, point, step = active[going], point[going], step[going]
-                length = np.abs(step * self._problem.design.extent).max(axis=1, keepdims=True)
+                if not going.all():
+                    active, point, step, score, inverse, failing = (
+                        part[going] for part in (active, point, step, score, inverse, failing)
+                    )
+                length = np.abs(step * self._extent).max(axis=1, keepdims=True)
                 step /= np.maximum(1, length / _LONGEST_STEP)
                 point += step
-                last, score = score[going], scores(point, active)
-                inverse = bfgs_update(inverse[going], step, last - score)
-        return result, is_settled
+                last, score = score, observed[active] - self._expected(point, failing)
+                inverse = bfgs_update(inverse, step, last - score)
+        return result * self._kept, is_settled
 
-
-class _Scores:
-    """The scores of several windows, one row each, that share the risk sets of the widest."""
-
-    def __init__(
-        self,
-        widest: Solution,
-        weights: FloatArray,
-        z: FloatArray,
-        pooling: csr_array,
-        example: IntArray,
-    ) -> None:
-        sample = widest.point.likelihood.sample
-        self._z = z
-        self._risk_sets: RiskSets = sample.risk_sets
-        self._left_out = np.isin(example, sample.left_out)
-        weights = weights / weights.sum(axis=1, keepdims=True)
-        self._observed = weights @ sample.z[sample.subject]
-        events = np.arange(weights.shape[1])
-        by_time = csr_array((np.ones(len(events)), (sample.risk_sets.time_of_event, events)))
-        self._failing = np.ascontiguousarray((by_time @ weights.T).T)
-        self._last_at_risk = pooling @ sample.risk_sets.last_at_risk
-        self._at_risk = None
-        if len(z) <= _FEW_PATTERNS:
-            self._at_risk = sample.risk_sets.accumulate_backward(self._last_at_risk.toarray().T)
-
-    def __call__(self, coefficients: FloatArray, windows: IntArray) -> FloatArray:
+    def _expected(self, coefficients: FloatArray, failing: FloatArray) -> FloatArray:
+        """The score's second term, Z'c, one row a window."""
         log_risk = self._z @ coefficients.T
         log_risk[self._left_out] = -np.inf
         risk = np.exp(log_risk - log_risk.max(axis=0))
-        failing = self._failing if len(windows) == len(self._failing) else self._failing[windows]
         if self._at_risk is not None:
             totals = risk.T @ self._at_risk.T
             exposure = (np.divide(failing, totals, out=totals) @ self._at_risk).T
@@ -159,4 +171,4 @@ class _Scores:
             totals = self._risk_sets.accumulate_backward(self._last_at_risk.T @ risk)
             hazard = np.divide(failing.T, totals, out=totals)
             exposure = self._last_at_risk @ self._risk_sets.accumulate_forward(hazard)
-        return self._observed[windows] - (risk * exposure).T @ self._z
+        return (risk * exposure).T @ self._z

@@ -63,9 +63,10 @@ def code(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Serie
         )
     is_numeric = values.dtype.is_numeric() or values.dtype == pl.Null
     if is_numeric:
-        values = values.cast(pl.Float64).fill_nan(None)
-        if values.is_infinite().any():
+        array = values.cast(pl.Float64).to_numpy()
+        if np.isinf(array).any():
             raise InputError(f"{place}: a value is infinite. Correct it, or leave it empty.")
+        values = pl.Series(values.name, array, nan_to_null=True)
     if covariate.cuts is not None:
         if not is_numeric:
             raise InputError(f"{place}: cuts need numbers, and this column is text. Remove cuts.")
@@ -91,7 +92,7 @@ def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Se
     order = values.dtype.categories.to_list() if isinstance(values.dtype, pl.Enum) else None
     if not values.dtype.is_numeric():
         values = values.cast(pl.String)
-    counted = values.drop_nulls().rename("value").value_counts().sort("value")
+    counted = values.rename("value").value_counts().drop_nulls()
     is_id = len(counted) > max(_LEVELS_OF_AN_ID, len(values) // 2)
     if len(counted) > limits.MAX_LEVELS or is_id:
         raise InputError(
@@ -99,16 +100,19 @@ def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Se
             f"{limits.MAX_LEVELS}, or one for every two subjects. If it is an id, remove it. If it "
             "is a measurement, store it as numbers or give cuts. Otherwise group its levels."
         )
+    count_of = dict(sorted(counted.rows()))
     spelling: dict[str, str] = {}
-    for value in counted.sort("count", descending=True, maintain_order=True)["value"]:
+    for value in sorted(count_of, key=lambda value: -count_of[value]):
         spelling.setdefault(_key(level_text(value)), level_text(value).strip())
-    level_of = {value: spelling[_key(level_text(value))] or None for value in counted["value"]}
+    level_of = {value: spelling[_key(level_text(value))] or None for value in count_of}
     if len(spelling) < len(level_of):
         text = f"Levels of {covariate.name} that differ only in case or spaces were merged."
         notes.append(Note(code="levels_merged", text=text))
     ordered = (level_of[value] for value in order or level_of if value in level_of)
     levels = pl.Enum([level for level in dict.fromkeys(ordered) if level])
-    return values.replace_strict(level_of, default=None, return_dtype=pl.String).cast(levels)
+    if any(value != level for value, level in level_of.items()):
+        values = values.replace_strict(level_of, default=None, return_dtype=pl.String)
+    return values.cast(pl.String).cast(levels)
 
 
 def _with_unknown(coded: pl.Series) -> pl.Series:
