@@ -16,6 +16,7 @@ _WIDEST_RATIO = 100  # an interval beyond this says nothing, and would flatten t
 # From fine to coarse; the first with few enough ticks in view is used.
 _RATIO_TICKS = [
     *(1 + step * np.arange(-9, 10) for step in (0.001, 0.005, 0.01, 0.02, 0.05, 0.1)),
+    np.array([0.3, 0.4, 0.5, 0.6, 0.8, 1, 1.25, 1.5, 2, 2.5, 3]),
     np.array([0.1, 0.15, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5, 7, 10]),
     np.outer(10.0 ** np.arange(-3, 4), [1, 2, 5]).ravel(),
     np.outer(10.0 ** np.arange(-3, 4), [1, 3]).ravel(),

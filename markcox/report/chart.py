@@ -33,7 +33,7 @@ INK, GREY, PALE = "#1b2430", "#525d6b", "#eef1f5"
 
 NARROW, BROAD = 3.5, 5.25  # a panel's width in inches: three, or two, to a row
 _ROW_WIDTH, _PLOT_HEIGHT, _LINE = 10.5, 1.95, 0.165
-_LEFT, _RIGHT, _BELOW, _ABOVE = 0.66, 0.16, 0.52, 0.12
+_LEFT, _RIGHT, _BELOW, _ABOVE = 0.72, 0.16, 0.52, 0.12
 _CHARACTERS_PER_INCH = 14.5  # of 8-point text
 _OTHER_SCRIPTS = (
     "Noto Sans CJK JP",
@@ -49,8 +49,10 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": GREY,
+    "axes.titley": 1.0,  # or each drawing measures every label to place a title
     "axes.linewidth": 0.7,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 6),
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
     "svg.fonttype": "none",
@@ -134,7 +136,7 @@ class _Heading:
         self.styles = [style for _, style in panel.legend]
         self.columns = legend_columns(self.labels, width)
         rows = -(-len(self.labels) // self.columns) + "".join(self.labels).count("\n")
-        self.height = _LINE * (1.15 * len(self.title) + len(self.subtitle) + rows) + 0.08
+        self.height = _LINE * (1.15 * len(self.title) + len(self.subtitle) + rows) + 0.14
 
     def draw(self, figure: Figure, axes: Axes, left: float, top: float) -> None:
         inches = figure.dpi_scale_trans
@@ -190,7 +192,7 @@ def _draw(chart: Chart) -> tuple[NotebookFigure, list[str]]:
             )
             axes = figure.add_axes(box, gid=f"panel-{k}")
             axes.xaxis.set_label_coords(0.5, -0.27 / _PLOT_HEIGHT)
-            axes.yaxis.set_label_coords(-0.47 / (chart.width - _LEFT - _RIGHT), 0.5)
+            axes.yaxis.set_label_coords(-0.53 / (chart.width - _LEFT - _RIGHT), 0.5)
             panel.draw(axes)
             heading.draw(figure, axes, left + 0.08, height - top - _ABOVE)
             places.append(" ".join(f"{72 * x:.1f}" for x in (left, top, chart.width, heights[row])))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 from matplotlib.ticker import MaxNLocator
 
+from ..model.auto_bandwidth import LARGEST_BIAS_RATIO
 from ..model.kernels import KERNELS
 from .axes import mark_axis, say_empty
 from .chart import (
@@ -55,9 +56,8 @@ def windows_chart(fit: "Fit", smallest: int, words: Wording) -> Chart:
 
     def draw(axes: Axes) -> None:
         top = max(heights.max(), smallest)
-        axes.bar(
-            edges[:-1], heights, np.diff(edges), align="edge", color="#b6bec9", ec="white", lw=0.3
-        )
+        bars = {"align": "edge", "color": "#7b8594", "edgecolor": "white", "linewidth": 0.3}
+        axes.bar(edges[:-1], heights, np.diff(edges), zorder=1.5, **bars)
         distance = np.linspace(-1, 1, 101)
         for k, (mark, bandwidth) in enumerate(windows):
             x, weight = scale.to_unit(mark) + bandwidth * distance, top * kernel(distance)
@@ -65,6 +65,7 @@ def windows_chart(fit: "Fit", smallest: int, words: Wording) -> Chart:
             axes.fill_between(x, weight, color=colour(k * few), alpha=0.1 * few, linewidth=0)
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * top), ylabel=capital(words.event.many))
         axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.yaxis.set_major_formatter("{x:,.0f}")
         mark_axis(axes, scale, words, fit.settings.marks if few else ())
         if not heights.any():
             say_empty(axes, "Too few to show")
@@ -84,26 +85,33 @@ def windows_chart(fit: "Fit", smallest: int, words: Wording) -> Chart:
     return Chart("windows", caption, [panel], BROAD, words.caveats)
 
 
-def criterion_chart(criterion: pl.DataFrame, words: Wording) -> Chart:
-    curves = criterion.sort("bandwidth").partition_by("mark", as_dict=True)
+def criterion_chart(criterion: pl.DataFrame, rule: str, words: Wording) -> Chart:
+    curves = criterion.sort("bandwidth", maintain_order=True).partition_by("mark", as_dict=True)
     few = len(curves) <= MOST_SERIES
 
     def draw(axes: Axes) -> None:
         for k, curve in enumerate(curves.values()):
-            axes.plot(curve["bandwidth"], curve["criterion"].to_numpy(), **line_style(k * few))
-            chosen = curve.filter("chosen")
-            axes.plot(chosen["bandwidth"], chosen["criterion"].to_numpy(), "o", color=INK, zorder=3)
-        axes.set(xlabel="Bandwidth (the range of marks is 1)", ylabel="Criterion")
-        values = criterion["criterion"].drop_nulls().to_numpy()
-        if values.size:  # narrow windows' values are so large that they would hide the rest
-            top = max(np.quantile(values, 0.9), criterion.filter("chosen")["criterion"].max() or 0)
-            axes.set_ylim(min(0, values.min()), 1.15 * top or 1)
+            x, y = curve.select("bandwidth", "criterion").to_numpy().T
+            chosen = curve["chosen"].to_numpy()
+            axes.plot(x, y, **line_style(k * few), linewidth=1.3 if few else 0.5)
+            axes.plot(x[chosen], y[chosen], "o", color=INK, zorder=3)
+        axes.set_xlabel(f"Bandwidth (the range of {words.mark.many} is 1)")
+        if criterion["criterion"].is_null().all():
+            say_empty(axes, "Not estimable")
+        if rule == "auto":
+            axes.axhline(LARGEST_BIAS_RATIO, color=INK, linewidth=0.8, linestyle=":")
+        axes.set_ylabel("Bias / standard error" if rule == "auto" else "Integrated squared error")
+        # The worst bandwidths' values are so large that they would flatten the rest.
+        best = criterion.filter("chosen")["criterion"].drop_nulls().to_numpy().max(initial=0)
+        axes.set_ylim(0, min(axes.get_ylim()[1], 6 * best or np.inf))
 
-    legend = [(words.model(mark), line_style(k)) for k, (mark,) in enumerate(curves) if few]
     caption = (
-        "The estimated error of the fit at each bandwidth that was tried, and the one chosen "
-        "(dot). A narrow window is noisy, and a wide one blurs a changing effect."
-    )
+        "The estimated bias at each bandwidth, relative to the standard error. The one chosen "
+        "(dot) is the most precise that stays under the dotted line, or else the least biased."
+        if rule == "auto"
+        else "The estimated error at each bandwidth, and the one chosen (dot)."
+    ) + " A narrow window is noisy, and a wide one blurs a changing effect."
+    legend = [(words.model(mark), line_style(k)) for k, (mark,) in enumerate(curves) if few]
     panel = Panel("Choosing the bandwidth", draw, legend=legend * (len(curves) > 1))
     return Chart("bandwidth", caption, [panel], BROAD, words.caveats)
 

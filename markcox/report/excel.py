@@ -13,7 +13,7 @@ from .plain import footer_lines, marked
 from .table import Cell, Row, Table
 from .wording import printable
 
-_LONGEST_LABEL = 55  # characters; longer ones wrap
+_LONGEST_LABEL = 45  # characters; longer ones wrap
 _LINE_HEIGHT = 14  # points
 
 
@@ -29,7 +29,9 @@ class _Sheet:
     def __init__(self, book: Workbook, table: Table) -> None:
         self.table = table
         self.sheet = book.add_worksheet("Table")
-        self.style = cache(lambda **style: book.add_format({"valign": "top", **style}))
+        self.style = cache(
+            lambda **style: book.add_format({"valign": "top", "align": "left", **style})
+        )
         self.sides = table.sides
         label, *others = table.widths
         self.widths = [min(label, _LONGEST_LABEL) + 4, *(width + 3 for width in others)]
@@ -48,6 +50,7 @@ class _Sheet:
         sheet.freeze_panes(first, 1)
         sheet.repeat_rows(1, first - 1)
         sheet.repeat_columns(0)
+        sheet.set_margins(left=0.4, right=0.4)
         sheet.hide_gridlines(2)
         sheet.fit_to_pages(len(table.parts()), 0)
         if table.is_wide:

@@ -1,36 +1,37 @@
 """Results in sentences. Only adjusted p-values single a covariate out."""
 
+from functools import partial
+
 import polars as pl
 
 from ..model.settings import Level
 from ..model.status import OK
 from ..model.terms import level_text
 from .results import RunResults
-from .supplementary import Record, ratio_cells
+from .supplementary import indexed, ratio_cells, ratio_columns, ratio_notes
+from .table import Row, Table
 from .wording import Wording, listed
 
-MOST_EXAMPLES = 8
+
+def _clear(results: RunResults, hypothesis: str) -> list[str]:
+    """The covariates for which the hypothesis is rejected."""
+    if results.extras.tests is None:
+        return []
+    rejected = pl.col("p_adjusted") < results.wording.alpha
+    return results.extras.tests.filter(rejected, hypothesis=hypothesis)["covariate"].to_list()
 
 
 def highlights(results: RunResults) -> list[str]:
     tests, words = results.extras.tests, results.wording
-    if tests is None or tests["p_adjusted"].is_null().all():
+    if tests is None:
         return []
-    clear = tests.filter(pl.col("p_adjusted") < words.alpha)
-
-    def found(hypothesis: str) -> list[str]:
-        return clear.filter(hypothesis=hypothesis)["covariate"].to_list()
-
-    varying, mark = found("constant"), words.mark.one
-    steady = [name for name in found("no_effect") if name not in varying]
+    varying, mark = _clear(results, "constant"), words.mark.one
+    steady = [name for name in _clear(results, "no_effect") if name not in varying]
     sentences = []
     if varying:
         sentences.append(f"The association differs by {mark} for {_names(varying, words)}.")
     elif tests.filter(hypothesis="constant")["p_adjusted"].is_not_null().any():
         sentences.append(f"No covariate's association clearly differs by {mark}.")
-    plotted = [term.name for term in results.main_terms]
-    for name in sorted(varying, key=lambda name: name not in plotted)[:MOST_EXAMPLES]:
-        sentences += _example(name, results)
     if steady:
         sentences.append(
             f"There is an association, with no clear difference by {mark}, for "
@@ -43,26 +44,33 @@ def _names(covariates: list[str], words: Wording) -> str:
     return listed(f"“{words.label(name)}”" for name in covariates)
 
 
-def _example(name: str, results: RunResults) -> list[str]:
-    """The covariate's level that moves most surely between the lowest mark and the highest."""
+def highlights_table(results: RunResults) -> Table | None:
+    """Of each covariate that varies, the level that moves most surely across the marks."""
     words, fit = results.wording, results.fit
-    term = next(term for term in fit.terms if term.name == name)
-    firm = fit.estimates.filter(covariate=name, status=OK).drop_nulls("mark").sort("mark")
-    ends = [(one.row(0, named=True), one.row(-1, named=True)) for one in firm.partition_by("level")]
+    if not (varying := _clear(results, "constant")):
+        return None
+    marks = (min(fit.settings.marks), max(fit.settings.marks), None)
+    found = indexed(fit.estimates, "covariate", "level", "mark")
 
-    def change(pair: tuple[Record, Record]) -> float:
-        low, high = pair
+    def change(name: str, level: str | None) -> float:
+        low, high = (found[name, level, mark] for mark in marks[:2])
+        if low["status"] != OK or high["status"] != OK:
+            return -1
         return abs(high["estimate"] - low["estimate"]) / (high["std_error"] + low["std_error"])
 
-    if not any(map(change, ends)):
-        return []
-    pair = max(ends, key=change)
-    low, high = (
-        f"{' '.join(cell.text for cell in ratio_cells(end, words))} at {words.at(end['mark'])}"
-        for end in pair
+    rows = []
+    for term in (term for term in fit.terms if term.name in varying):
+        level = max(term.compared_levels, key=partial(change, term.name))
+        cells = [c for mark in marks for c in ratio_cells(found[term.name, level, mark], words)]
+        label = words.coefficient(term.name, level)
+        rows.append(Row(label, tuple(cells), detail=words.baseline(term)))
+    return Table(
+        title=f"The clearest change in each covariate whose association differs by {words.mark.one}",
+        stub="Covariate",
+        columns=tuple(column[1:] for column in ratio_columns(marks, words)),
+        rows=tuple(rows),
+        notes=ratio_notes(words),
     )
-    label = words.coefficient(name, pair[0]["level"])
-    return [f"{label} ({words.baseline(term)}). The hazard ratio is {low}, and {high}."]
 
 
 def profile_sentences(results: RunResults) -> list[str]:

@@ -7,7 +7,6 @@ import polars as pl
 
 from ..model.terms import Term
 from .counts import Published
-from .disclosure import WITHHELD, show
 from .supplementary import (
     Record,
     coefficient_rows,
@@ -30,18 +29,14 @@ def windows_table(fit: "Fit", published: Published, words: Wording) -> Table:
     rows = []
     for window in fit.windows.drop_nulls("mark").iter_rows(named=True):
         events = published.window_events[window["mark"]]
-        # Where every mark differs, this would be the count of events again.
-        distinct = show(window["distinct_marks"], published.smallest)
-        if events.exact is None and distinct.exact:
-            distinct = WITHHELD
         span = f"{trimmed(window['low'])} to {trimmed(window['high'])}"
-        texts = (trimmed(window["bandwidth"], 3), span, str(events), str(distinct))
+        texts = (trimmed(window["bandwidth"], 3), span, str(events))
         rows.append(Row(words.model(window["mark"]), tuple(map(Cell, texts))))
     headings = ("Bandwidth", words.mark_axis, capital(words.event.many))
     return Table(
         title="What each model's window holds",
         stub="Model",
-        columns=tuple((text,) for text in (*headings, f"Distinct {words.mark.many}")),
+        columns=tuple((text,) for text in headings),
         rows=tuple(rows),
         notes=(
             f"Bandwidths are on the scale where the range of {words.mark.many} is 1.",

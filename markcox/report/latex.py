@@ -72,7 +72,7 @@ def _stand_ins(body: str) -> str:
 
 def _longtable(table: Table) -> str:
     n_columns = len(table.columns) + 1
-    alignment = "".join("r" + r"@{\hspace{3pt}}l" * (len(group) - 1) for group in table.groups)
+    alignment = "".join(r"@{\hspace{4pt}}l" if side == "left" else "r" for side in table.sides)
     head = "\n".join([r"\toprule", *_header(table), r"\midrule"])
     across = f"\\multicolumn{{{n_columns}}}"
     notes = [

@@ -119,9 +119,10 @@ def _smoothing(results: RunResults) -> Iterator[str]:
         used += f", chosen so that each window held at least {wanted} {words.event.many}"
     kernel = "an Epanechnikov" if settings.kernel == "epanechnikov" else f"a {settings.kernel}"
     marks = words.with_unit(listed(map(number, settings.marks)))
+    degree = ("local-constant", "local-linear")[settings.degree]
     yield (
-        f"Hazard ratios were estimated at {marks} by local-{('constant', 'linear')[settings.degree]}"
-        f" partial likelihood, with {kernel} kernel and {used}."
+        f"Hazard ratios were estimated at {marks} by {degree} partial likelihood, with {kernel} "
+        f"kernel and {used}."
     )
 
 

@@ -11,7 +11,7 @@ from . import design_charts, inference_tables
 from .chart import BROAD, Chart, save_chart, save_figure
 from .curve_charts import CurveCharts
 from .descriptive import descriptive_table
-from .highlights import hazards_verdict, highlights, profile_sentences
+from .highlights import hazards_verdict, highlights, highlights_table, profile_sentences
 from .methods import methods
 from .prediction_charts import prediction_charts
 from .quality import attrition_table, quality_tables
@@ -32,6 +32,7 @@ class Page:
         self._results, self._figures = results, figures
         fit, published, words = results.fit, results.published, results.wording
         self.highlights = highlights(results)
+        self.highlights_table = highlights_table(results)
         self.profiles = profile_sentences(results)
         self.methods = methods(results)
         self.supplementary = supplementary_table(fit.estimates, fit.terms, words)
@@ -59,9 +60,9 @@ class Page:
         self.marks = self._drawn(design_charts.windows_chart(fit, published.smallest, words))
         self.criterion = None
         if fit.bandwidth_criterion is not None:
-            self.criterion = self._drawn(
-                design_charts.criterion_chart(fit.bandwidth_criterion, words)
-            )
+            rule = fit.settings.bandwidth
+            chart = design_charts.criterion_chart(fit.bandwidth_criterion, rule, words)
+            self.criterion = self._drawn(chart)
         self.attrition_boxes = design_charts.attrition_boxes(published, words)
         figure = design_charts.attrition_figure(published, words)
         save_figure(figure, self._figures / "attrition", results.study.report.vector_format)

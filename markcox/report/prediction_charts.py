@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from ..model.scale import MarkScale
 from .axes import mark_axis
@@ -51,7 +50,7 @@ def incidence_chart(incidence: pl.DataFrame, words: Wording) -> Chart:
 
     def draw(lines: Lines, axes: Axes) -> None:
         _over_time(axes, lines, "probability", events["probability"].max(), words)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
         axes.set_ylabel("Predicted chance")
 
     caption = (

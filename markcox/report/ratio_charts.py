@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
+from matplotlib.markers import CARETDOWN, CARETUP
 
 from ..model.scale import MarkScale
 from ..model.status import OK
@@ -125,15 +126,15 @@ def draw_ratios(scale: MarkScale, words: Wording, series: list[pl.DataFrame], ax
     places = (unit - unit[0]) / np.ptp(unit) if len(unit) > 1 else np.full(len(unit), 0.5)
     ribbons = len(marks) * len(series) > _MOST_ERROR_BARS or len(marks) > 15
     dodge = min(0.03, 0.75 * np.diff(places).min(initial=1) / len(series))
+    everything = pl.concat(series)
+    # Intervals that rest on few events can be vast, and would flatten all the others.
+    ends = pl.col("conf_low", "conf_high")
+    tamed = pl.when(pl.col("status") == OK).then(ends).otherwise(ends.clip(0.1, 10))
+    ratio_axis(axes, everything.select("hazard_ratio", tamed).to_numpy())
     for k, rows in enumerate(series):
         shift = k - (len(series) - 1) / 2
         x = np.append(places + shift * dodge * (not ribbons), _OVERALL + shift * 0.028)
         _draw_series(axes, x, rows, k, ribbons)
-
-    everything = pl.concat(series)
-    firm = everything.filter(pl.col("status") == OK)
-    ends = (firm if len(firm) else everything).select("conf_low", "conf_high").to_numpy()
-    ratio_axis(axes, np.append(ends, everything["hazard_ratio"].to_numpy()))
     if everything["hazard_ratio"].is_null().all():
         say_empty(axes, "Not estimable")
     axes.axvspan(_OVERALL - 0.1, _OVERALL + 0.1, color=PALE, linewidth=0, zorder=0)
@@ -151,6 +152,10 @@ def _draw_series(axes: Axes, x: np.ndarray, rows: pl.DataFrame, k: int, ribbons:
         axes.fill_between(x[:-1], low[:-1], high[:-1], color=colour(k), alpha=0.15, linewidth=0)
     has_bar = is_overall if ribbons else np.isfinite(ratio)
     axes.vlines(x[has_bar], low[has_bar], high[has_bar], color=colour(k), linewidth=1.1)
+    bottom, top = axes.get_ylim()
+    for beyond, edge, arrow in ((low < bottom, bottom, CARETDOWN), (high > top, top, CARETUP)):
+        if (cut := x[beyond & has_bar]).size:
+            axes.plot(cut, [edge] * cut.size, marker=arrow, ls="", color=colour(k), clip_on=False)
     size = 2.5 if ribbons else 4
     for chosen, face in ((firm, colour(k)), (~firm, "white")):
         if chosen.any():

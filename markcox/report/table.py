@@ -105,7 +105,7 @@ class Table:
     @property
     def sides(self) -> list[str]:
         """Each column's alignment: an interval sits against the number that it belongs to."""
-        return ["left" if k - group.start else "right" for group in self.groups for k in group]
+        return ["left" if column[-1].endswith("% CI") else "right" for column in self.columns]
 
     @property
     def widths(self) -> list[int]:

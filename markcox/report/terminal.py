@@ -1,5 +1,6 @@
 """Tables in a terminal."""
 
+from dataclasses import dataclass
 from io import StringIO
 
 from rich import box
@@ -9,70 +10,95 @@ from rich.padding import Padding
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from .plain import footer_lines, marked
+from .plain import footer_lines
 from .table import Row, Table
 from .wording import printable
 
-_LABEL_WIDTH = 24  # what a row's label keeps, however many columns there are
-_GUTTER = 3
+_LABEL_WIDTH = 17  # what a row's label keeps, however many columns there are
+_GUTTER = 2
 
 
 def print_text(text: str, console: Console, style: str = "") -> None:
-    console.print(_text(text, console, style))
+    console.print(_text([text], console, style))
 
 
-def _text(text: str, console: Console, style: str = "") -> Text:
+def _text(lines: list[str], console: Console, style: str = "") -> Text:
     """Never read as markup; and a redirected Windows console cannot encode most of Unicode."""
-    encoded = printable(text).encode(console.encoding, errors="backslashreplace")
+    encoded = "\n".join(map(printable, lines)).encode(console.encoding, errors="backslashreplace")
     return Text(encoded.decode(console.encoding), style=style)
 
 
+@dataclass(frozen=True)
+class _Layout:
+    """A column for each group, with a ratio and its interval on one, two or three lines."""
+
+    table: Table
+    lines: int
+
+    def cell(self, row: Row, group: range) -> list[str]:
+        cells = [row.cells[k] for k in group]
+        first, *rest = (cell.text for cell in cells)
+        markers = [f"[{self.table.marker(cell)}]" for cell in cells if cell.footnote]
+        if self.lines == 1:
+            return [" ".join(filter(None, [first, *rest, *markers]))]
+        below = " ".join(rest).split() if self.lines == 3 else filter(None, rest)
+        return ["".join([first, *markers]), *below]
+
+    def heading(self, group: range) -> list[str]:
+        first, *others = (self.table.columns[k] for k in group)
+        names = [first[-1], *(f"({column[-1]})" for column in others)]
+        return [*first[-2:-1], *([" ".join(names)] if self.lines == 1 else names)]
+
+    def widths(self) -> list[int]:
+        filled = [row for row in self.table.rows if row.cells]
+        return [
+            max(map(cell_len, sum((self.cell(row, group) for row in filled), self.heading(group))))
+            for group in self.table.groups
+        ]
+
+    def fits(self, console: Console) -> bool:
+        label = min(self.table.widths[0] + 2, _LABEL_WIDTH + 5 * (self.lines < 3))
+        return label + sum(width + _GUTTER for width in self.widths()) <= console.width
+
+    def grid(self, console: Console) -> RichTable:
+        groups, widths = self.table.groups, self.widths()
+        room = max(console.width - sum(width + _GUTTER for width in widths), 1)
+        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+        grid.add_column(_text([self.table.stub], console), overflow="fold", max_width=room)
+        for group in groups:
+            heading = _text(self.heading(group), console)
+            grid.add_column(heading, justify="left" if len(group) > 1 else "right", overflow="fold")
+        for row in self.table.rows:
+            label = _text([row.full_label], console, "bold" * self.table.is_prominent(row))
+            cells = [
+                _text(self.cell(row, group), console, "bold" * row.cells[group.start].bold)
+                for group in (groups if row.cells else ())
+            ]
+            grid.add_row(Padding(label, (0, 0, 0, 2 * row.indented)), *cells)
+        return grid
+
+
+def _layouts(table: Table, console: Console) -> list[_Layout]:
+    """The fewest parts that fit the terminal, each on as few lines as it can have."""
+    for most_groups in range(min(len(table.groups), console.width // 8), 0, -1):
+        parts = table.parts(most_groups)
+        for lines in (1, 2, 3):
+            layouts = [_Layout(part, lines) for part in parts]
+            if all(layout.fits(console) for layout in layouts):
+                return layouts
+    return [_Layout(part, 3) for part in table.parts(1)]
+
+
 def print_table(table: Table, console: Console) -> None:
-    """One column a group, in as many parts as the terminal's width needs."""
-    label = min(_LABEL_WIDTH, max(cell_len(row.full_label) + 2 for row in table.rows))
-    widths = [_width(table, group) + _GUTTER for group in table.groups]
-    room = console.width - max(label, cell_len(table.stub))
-    for part in table.parts(len(widths) if sum(widths) <= room else max(1, room // max(widths))):
-        print_text(part.title, console, "bold")
-        console.print(_grid(part, console))
-        for line in footer_lines(part):
+    for layout in _layouts(table, console):
+        print_text(layout.table.title, console, "bold")
+        console.print(layout.grid(console))
+        for line in footer_lines(layout.table):
             print_text(line, console, "dim")
         console.print()
 
 
-def _joined(table: Table, row: Row, group: range) -> str:
-    return " ".join(marked(table, row.cells[k]) for k in group).strip() if row.cells else ""
-
-
-def _heading(table: Table, group: range) -> list[str]:
-    first, *others = (table.columns[k] for k in group)
-    return [*first[-2:-1], " ".join([first[-1], *(f"({column[-1]})" for column in others)])]
-
-
-def _width(table: Table, group: range) -> int:
-    texts = [*_heading(table, group), *(_joined(table, row, group) for row in table.rows)]
-    return max(map(cell_len, texts))
-
-
-def _grid(table: Table, console: Console) -> RichTable:
-    grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    grid.add_column(_text(table.stub, console), overflow="fold")
-    groups = table.groups
-    for group in groups:
-        heading = Text("\n").join(_text(line, console) for line in _heading(table, group))
-        fits = _width(table, group) + _GUTTER + _LABEL_WIDTH <= console.width
-        grid.add_column(heading, justify="right", no_wrap=fits, overflow="fold")
-    for row in table.rows:
-        label = _text(row.full_label, console, "" if row.cells else "bold")
-        cells = [
-            _text(_joined(table, row, group), console, "bold" * row.cells[group.start].bold)
-            for group in (groups if row.cells else ())
-        ]
-        grid.add_row(Padding(label, (0, 0, 0, 2 * row.indented)), *cells)
-    return grid
-
-
-def as_text(table: Table, width: int = 160) -> str:
+def as_text(table: Table, width: int = 120) -> str:
     buffer = StringIO()
     print_table(table, Console(file=buffer, width=width, color_system=None, force_jupyter=False))
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines()).rstrip()

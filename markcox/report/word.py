@@ -13,7 +13,7 @@ from .table import Cell, Row, Table
 from .wording import printable
 
 _MARGIN = Mm(15)
-_TWIPS_PER_CHARACTER = 11  # for each point of font size; a little over a bold digit's width
+_TWIPS_PER_CHARACTER = 11  # for each point of font size; enough for a substitute font too
 _PADDING = 50  # twips, on each side of a cell
 
 
@@ -50,7 +50,8 @@ def _table(table: Table, points: int, page_width: int) -> str:
     """As XML: python-docx has no rules or repeated headers, and takes seconds to fill cells."""
     widths = _column_widths(table, points, page_width)
     sides = table.sides
-    margins = "".join(f'<w:{side} w:w="{_PADDING}" w:type="dxa"/>' for side in ("left", "right"))
+    padding = {"top": 15, "left": _PADDING, "bottom": 15, "right": _PADDING}
+    margins = "".join(f'<w:{side} w:w="{twips}" w:type="dxa"/>' for side, twips in padding.items())
     return (
         f'<w:tbl {nsdecls("w")}><w:tblPr><w:tblW w:w="{sum(widths)}" w:type="dxa"/>'
         f"<w:tblBorders>{_rule('top', 10)}{_rule('bottom', 10)}</w:tblBorders>"
@@ -65,7 +66,7 @@ def _table(table: Table, points: int, page_width: int) -> str:
 
 def _column_widths(table: Table, points: int, page_width: int) -> list[int]:
     label, *characters = table.widths
-    widths = [n * points * _TWIPS_PER_CHARACTER + 3 * _PADDING for n in characters]
+    widths = [(n + 1) * points * _TWIPS_PER_CHARACTER + 2 * _PADDING for n in characters]
     shrink = min(1, 0.85 * page_width / sum(widths))
     widths = [round(width * shrink) for width in widths]
     return [min(page_width - sum(widths), (label + 6) * points * _TWIPS_PER_CHARACTER), *widths]
@@ -91,9 +92,12 @@ def _cell(runs: str, side: str, span: int = 1, ruled: bool = False, layout: str 
 
 def _header(table: Table, sides: list[str]) -> str:
     *spanners, last = table.header
+    underline = f"<w:pBdr>{_rule('bottom', 4)}</w:pBdr>"  # unlike a cell's, it leaves gaps
     rows = [
         _cell("", "left")
-        + "".join(_cell(_run(text, True), "center", span, ruled=True) for text, span in headings)
+        + "".join(
+            _cell(_run(text, True), "center", span, layout=underline) for text, span in headings
+        )
         for headings in spanners
     ]
     texts = [table.stub, *(text for text, _ in last)]

@@ -114,7 +114,7 @@ class Wording:
         """What a covariate's hazard ratios are relative to."""
         if term.reference is not None:
             return f"ref: {self.level(term.name, term.reference)}"
-        return f"per {number(term.per)}"
+        return "per unit" if term.per == 1 else f"per {number(term.per)} units"
 
     def with_unit(self, text: str) -> str:
         return f"{text} {self.mark_unit}".rstrip()
