@@ -6,7 +6,7 @@ them can suppress small ones.
 
 from datetime import date
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
@@ -77,6 +77,16 @@ class Findings(_Frozen):
     factor_set: str | None = None
     data_end: date | None = None  # as used, also where it follows the data
     fills_by_month: dict[str, int] = {}  # "2019-12": fills; shows an extract that was cut short
+
+    def adding(self, **more: Any) -> Self:
+        """A copy with lists extended, and other fields set where a value is given."""
+        return self.model_copy(
+            update={
+                field: getattr(self, field) + value if isinstance(value, list) else value
+                for field, value in more.items()
+                if value
+            }
+        )
 
     def save(self, folder: Path) -> None:
         (folder / FINDINGS_FILE).write_text(self.model_dump_json(indent=1), encoding="utf-8")

@@ -4,3 +4,7 @@ MAX_LEVELS = 200  # of one covariate; more is almost always an id or a measureme
 MAX_COEFFICIENTS = 1_000
 MAX_MARKS = 500
 MAX_BANDWIDTH_CANDIDATES = 1_000
+MAX_LINE_BYTES = 1_000_000
+MAX_COLUMNS = 5_000
+MAX_WORKBOOK_BYTES = 2_000_000_000  # unpacked
+MAX_SHEET_CELLS = 100_000_000  # rows times columns, empty or not: a reader holds them all

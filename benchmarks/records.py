@@ -1,0 +1,184 @@
+"""Files to gap table at the scale of a state, against DuckDB's plain load of the same files.
+
+    python benchmarks/records.py [--surgeries 1000000]
+
+Writes synthetic CSV files with 20 fills a surgery, at full size and at a tenth. Every fill is of
+a patient with surgery, doses come from drug names, and some fills are voided, reversed or
+repeated, so no stage is spared any work. Each measurement has a process of its own.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import duckdb
+
+FILLS_PER_SURGERY = 20
+STUDY = """
+[sources.surgeries]
+path = "surgeries.csv"
+[sources.fills]
+path = "fills.csv"
+[cohort]
+data_end = 2019-12-31
+[marks]
+at = [50, 100, 150, 300, 450]
+transform = "sqrt"
+range = [0, 21600]
+bandwidth = [0.01, 0.01, 0.01, 0.03, 0.05]
+[covariates]
+sex = {}
+age = {}
+bmi = { cuts = [25, 30, 35, 40] }
+race = {}
+smoker = {}
+procedure = {}
+benzo_prescriptions = {}
+benzo_prescribers = {}
+gabapentin_fills = {}
+gabapentin_days_supply = {}
+"""
+SURGERIES = """
+select
+    patient(i) as patient_id,
+    surgery_day(i) as surgery_date,
+    surgery_day(i) + draw(i, 2, 4) as discharge_date,
+    case when draw(i, 3, 50) = 0 then surgery_day(i) + draw(i, 4, 700) end as death_date,
+    pick(i, 5, ['Female', 'Male']) as sex,
+    18 + draw(i, 6, 70) as age,
+    18 + draw(i, 7, 300) / 10 as bmi,
+    pick(i, 8, ['White', 'White', 'Black', 'Asian', 'Other']) as race,
+    pick(i, 9, ['No', 'No', 'Yes']) as smoker,
+    pick(i, 10, ['Appendectomy', 'Cholecystectomy', 'Colectomy', 'Hernia repair']) as procedure
+from range({surgeries}) as surgeries(i)
+"""
+# In no order. Row i repeats row i - 1 as a void, a reversal or a second report, 0.5% of each.
+FILLS = """
+with numbered as (
+    select case when i % 2 = 1 then draw(i, 11, 100) else 99 end as change,
+        i - (change < 3)::int as fill
+    from range({fills}) as fills(i)
+),
+drawn as (
+    select *,
+        draw(fill, 12, {surgeries}) as person,
+        pick(fill, 13, [
+            ['OXYCODONE HCL', '5 MG', 'TABLET'], ['OXYCODONE-ACETAMINOPHEN', '5-325 MG', 'TABLET'],
+            ['HYDROCODONE-ACETAMINOPHEN', '5-325 MG', 'TABLET'], ['NORCO', '10-325 MG', 'TABLET'],
+            ['TRAMADOL HCL', '50 MG', 'TABLET'], ['OXYCODONE HCL', '5 MG/5 ML', 'SOLUTION'],
+            ['ALPRAZOLAM', '0.5 MG', 'TABLET'], ['GABAPENTIN', '300 MG', 'CAPSULE'],
+            ['ZOLPIDEM TARTRATE', '10 MG', 'TABLET'], ['METHYLPHENIDATE', '10 MG', 'TABLET']
+        ]) as product,
+        case
+            when draw(fill, 14, 6) = 0 then draw(fill, 15, 10)
+            when draw(person, 16, 5) = 0 or product[1] in ('ALPRAZOLAM', 'GABAPENTIN')
+                then draw(fill, 15, 900) - 400
+            else draw(fill, 15, 500)
+        end as day
+    from numbered
+)
+select
+    patient(person) as patient_id,
+    least(surgery_day(person) + day, date '2020-03-31') as fill_date,
+    product[1] as drug, product[2] as strength, product[3] as form,
+    (1 + draw(fill, 17, 90)) * if(change = 1, -1, 1) as quantity,
+    1 + draw(fill, 18, 30) as days_supply,
+    'D' || draw(fill, 19, 30000) as prescriber,
+    'F' || draw(fill, 20, 2500) as pharmacy,
+    1000000 + fill as rx_number,
+    if(change = 0, 'Void', 'New') as status
+from drawn
+"""
+
+
+def write_files(folder: Path, surgeries: int) -> None:
+    sizes = {"surgeries": surgeries, "fills": surgeries * FILLS_PER_SURGERY}
+    with duckdb.connect() as db:
+        db.sql(
+            """
+            set enable_progress_bar = false;
+            create macro draw(i, salt, n) as (hash(i * 32 + salt) % n)::int;
+            create macro pick(i, salt, choices) as choices[1 + draw(i, salt, len(choices))];
+            create macro patient(i) as 'P' || lpad(i::varchar, 8, '0');
+            create macro surgery_day(i) as date '2016-01-01' + draw(i, 1, 1100);
+            """
+        )
+        db.sql(SURGERIES.format(**sizes)).write_csv(str(folder / "surgeries.csv"))
+        db.sql(FILLS.format(**sizes)).write_csv(str(folder / "fills.csv"))
+    (folder / "study.toml").write_text(STUDY)
+
+
+def plain_load(folder: Path) -> dict[str, float]:
+    start = time.perf_counter()
+    with duckdb.connect() as db:
+        db.sql("set enable_progress_bar = false")
+        for table in ("surgeries", "fills"):
+            db.execute(f"create table {table} as from read_csv(?)", [str(folder / f"{table}.csv")])
+        return {"seconds": time.perf_counter() - start}
+
+
+def whole_run(folder: Path) -> dict[str, float]:
+    """Times files to gap table, and then fits the model, to count its memory too."""
+    import polars as pl
+
+    import markcox
+    from markcox.gaps import build_gap_table
+    from markcox.records import ingest, select_cohort
+    from markcox.study import load_study
+
+    with tempfile.TemporaryDirectory(dir=folder) as out:
+        ingested, cohort, gaps = (Path(tempfile.mkdtemp(dir=out)) for _ in range(3))
+        start = time.perf_counter()
+        study = load_study(folder / "study.toml")
+        ingest(study, ingested)
+        select_cohort(study, ingested, cohort)
+        build_gap_table(study, cohort, gaps)
+        seconds = time.perf_counter() - start
+        table = pl.read_parquet(gaps / "gaps.parquet")
+    marks = study.marks
+    markcox.fit(
+        table,
+        covariates=list(study.covariates),
+        marks=marks.at,
+        transform=marks.transform,
+        mark_range=marks.range,
+        bandwidth=marks.bandwidth,
+    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return {"seconds": seconds, "gaps": table.height, "gigabytes": gigabytes}
+
+
+def alone(function, *arguments):
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--surgeries", type=int, default=1_000_000)
+    full = parser.parse_args().surgeries
+    print(f"DuckDB {duckdb.__version__}, {multiprocessing.cpu_count()} cores")
+    print("surgeries       fills        gaps  plain load  to gap table  ratio  peak memory")
+    seconds = []
+    for surgeries in (full // 10, full):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            alone(write_files, folder, surgeries)
+            load = min(alone(plain_load, folder)["seconds"] for _ in range(2))
+            run = alone(whole_run, folder)
+        seconds.append(run["seconds"])
+        print(
+            f"{surgeries:9,} {surgeries * FILLS_PER_SURGERY:11,} {run['gaps']:11,} {load:9.1f} s "
+            f"{run['seconds']:11.1f} s {run['seconds'] / load:6.2f} {run['gigabytes']:9.1f} GB"
+        )
+    print(f"Ten times the records took {seconds[1] / seconds[0]:.1f} times as long.")
+    print("Targets at full size: a ratio of at most 3, under 6 GB, and linear growth.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""One row for each gap between refills, and one for the time after the last."""
+
+from pathlib import Path
+
+import polars as pl
+
+from ..findings import Findings
+from ..model.settings import ModelSettings
+from ..records.covariates import level_keys
+from ..records.study_columns import COVARIATES_FILE, PATIENTS_FILE, READY_GAPS_FILE, REFILLS_FILE
+
+GAPS_FILE = "gaps.parquet"
+
+
+def gaps_between(patients: pl.DataFrame, refills: pl.DataFrame) -> pl.DataFrame:
+    """`patients` has patient, origin and last_day; `refills` has patient, day and ome.
+
+    A refill on the last day leaves a censored gap of length 0, which is dropped.
+    """
+    ends = pl.concat(
+        [
+            refills.select("patient", "day", event=pl.lit(1, pl.Int8), mark="ome"),
+            patients.select(
+                "patient", day="last_day", event=pl.lit(0, pl.Int8), mark=pl.lit(None, pl.Float64)
+            ),
+        ]
+    )
+    in_time = pl.col("patient").cast(pl.Int64) * 2**32 + pl.col("day") * 2 - pl.col("event")
+    ends = ends.sort(in_time)
+    # Each patient's rows end with the censored one, so the row after it starts the next patient.
+    is_first = pl.col("event").shift(fill_value=0) == 0
+    ends = ends.with_columns(row=is_first.cum_sum() - 1)
+    start = (
+        pl.when(is_first)
+        .then(patients["origin"].gather(ends["row"]))
+        .otherwise(pl.col("day").shift())
+    )
+    gaps = ends.select(
+        "row", gap=(pl.col("day") - start).cast(pl.Int64), event="event", mark="mark"
+    )
+    return gaps.filter(pl.col("gap") > 0)
+
+
+def write_gap_table(
+    settings: ModelSettings, spellings: dict[str, list[str]], cohort: Path, into: Path
+) -> None:
+    covariates = _read(cohort / COVARIATES_FILE)
+    covariates = pl.DataFrame(
+        [_respelt(covariates[name], spellings.get(name, [])) for name in settings.columns]
+    )
+    if (cohort / READY_GAPS_FILE).exists():
+        table = _read(cohort / READY_GAPS_FILE).hstack(covariates)
+    else:
+        patients = _read(cohort / PATIENTS_FILE)
+        gaps = gaps_between(patients, _read(cohort / REFILLS_FILE))
+        rows = gaps.drop_in_place("row")
+        subjects = patients.select(subject="patient_id")[rows]
+        table = subjects.hstack(gaps).hstack(covariates[rows])
+    table.write_parquet(into / GAPS_FILE)
+    Findings.load(cohort).save(into)
+
+
+def _read(path: Path) -> pl.DataFrame:
+    return pl.read_parquet(path, glob=False, hive_partitioning=False)
+
+
+def _respelt(column: pl.Series, spellings: list[str]) -> pl.Series:
+    if column.dtype != pl.String or not spellings:
+        return column
+    levels = column.drop_nulls().unique()
+    wanted = dict(zip(level_keys(pl.Series(spellings)), spellings, strict=True))
+    changes = {
+        level: wanted[key]
+        for level, key in zip(levels, level_keys(levels), strict=True)
+        if key in wanted and level not in spellings and wanted[key] not in levels
+    }
+    return column.replace(changes) if changes else column

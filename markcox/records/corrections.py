@@ -1,0 +1,105 @@
+"""Applies the pharmacy's rules: what was voided, revised, reversed, repeated or for an animal."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from ..findings import QualityCheck
+from .roles import FILLS
+from .table import ROW_ID, ROWS_PER_PART, Table, raw_cell, with_absent_roles
+from .words import IS_ANIMAL, decode, folded, missing_words
+
+SHARES_FILE = "fill_shares.parquet"
+_RULES = (  # in the order that they apply
+    "overlapping_extracts",
+    "revisions",
+    "cancellations",
+    "reported_twice",
+    "partial_reversals",
+)
+_CODES = [role.name for role in FILLS if role.kind == "code"]
+
+
+def define_reported_fills(fills: Table) -> None:
+    words = missing_words(fills.source, is_text=False)
+    fills.engine.set_variables(missing_codes=sorted(word.upper() for word in words))
+    typed = with_absent_roles(fills.typed(as_they_are=_CODES), fills.columns, FILLS)
+    fills.engine.step("reported_fills", typed=typed)
+
+
+def exclude_animals(fills: Table) -> int:
+    count = 0
+    for column in [column for column in ("species", "specialty") if column in fills.columns]:
+        distinct = fills.distinct([raw_cell(column)])
+        text = distinct.values["k0"]
+        if column == "species":
+            is_animal = decode(text, IS_ANIMAL)
+        else:
+            is_animal = folded(text).str.contains(r"veterinar|\b(vet|dvm|vmd)\b")
+        if is_animal.any():
+            count += fills.exclude(fills.rows_with(distinct, is_animal.fill_null(False)))
+    return count
+
+
+def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[QualityCheck]]:
+    """Sets rows aside, and stores the share that stands of any fill whose amount has changed."""
+    engine = fills.engine
+    engine.store("repeats", _repeated_likenesses(fills))
+    engine.set_variables(has_corrections=_has_corrections(fills), rows_per_file=ROWS_PER_PART)
+    engine.step("suspect_fills")
+    for rule in _RULES[len(fills.layout.parts) == 1 :]:
+        engine.step(rule)
+    fills.exclude("select row_id from suspects where set_aside is not null")
+    engine.write(
+        f'select row_id as {ROW_ID}, share as "its share" from standing '
+        "where share is distinct from 1",
+        into / SHARES_FILE,
+    )
+    set_aside = engine.rows(
+        "select set_aside, count(*) from suspects where set_aside is not null group by 1 order by 1"
+    )
+    return dict(set_aside), _checks(fills)
+
+
+def _repeated_likenesses(fills: Table) -> pl.DataFrame:
+    """Sorting hashes in NumPy takes a quarter of the time that grouping them in DuckDB does."""
+    hashes = fills.engine.connection.sql(
+        "select likeness(patient_id, fill_date, product, quantity, ome) as hash from reported_fills"
+    ).fetchnumpy()["hash"]
+    hashes.sort()
+    return pl.DataFrame({"hash": np.unique(hashes[1:][hashes[1:] == hashes[:-1]])})
+
+
+def _rows_where(fills: Table, column: str, condition: str) -> int:
+    """From the column's lookup, which saves a pass over the rows."""
+    values = fills.lookup_of(column)
+    sql = f"select coalesce(sum(rows), 0) from {values} where {column} {condition}"
+    return fills.engine.value(sql) if values else 0
+
+
+def _has_corrections(fills: Table) -> bool:
+    conditions = {"status": "in ('void', 'revision', 'reversal')", "quantity": "< 0", "ome": "< 0"}
+    return any(_rows_where(fills, column, condition) for column, condition in conditions.items())
+
+
+def _checks(fills: Table) -> list[QualityCheck]:
+    reduced, disputed, summed = fills.engine.rows(
+        "select count(*) filter (share < 1), count(*) filter (share is null), "
+        "count(*) filter (not is_numbered) - count(distinct "
+        "(patient_id, fill_date, product, quantity, ome)) filter (not is_numbered) from standing"
+    )[0]
+    partial = max(
+        _rows_where(fills, "partial_fill", "> 0"), _rows_where(fills, "status", "= 'partial'")
+    )
+    counts = {
+        "partial_fills": ("Partial fills, each counted on its own day", partial),
+        "partly_reversed": ("Fills reduced by a reversal", reduced),
+        "conflicting_revisions": ("Fills whose revisions disagree, so of unknown dose", disputed),
+        "equal_fills_summed": ("Repeats on one day with no prescription number, summed", summed),
+    }
+    return [
+        QualityCheck(code=code, label=label, count=count, total=fills.row_count)
+        for code, (label, count) in counts.items()
+        if count
+    ]

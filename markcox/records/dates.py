@@ -1,0 +1,114 @@
+"""Dates as people and programs write them. Their order is decided from the whole column."""
+
+import re
+from datetime import date
+
+import polars as pl
+
+from .ambiguity import Ambiguous
+from .words import folded
+
+# A timestamp's date is the one written, whatever its time zone.
+TIME_OF_DAY = r"(?i)[t\s:,]+\d\d?:\d\d.*$"
+NO_DATE = r"^0+([-/.]0+)*$"
+
+_DAY_ZERO = {
+    "excel": date(1899, 12, 30),
+    "sas": date(1960, 1, 1),
+    "stata": date(1960, 1, 1),
+    "unix": date(1970, 1, 1),
+}
+# Excel's serial for 1 January 1980. SAS and Stata do not count this high until 2040.
+_SURELY_EXCEL = 29_221
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_MONTH = rf"(?<m>{'|'.join(_MONTHS)})[a-z]*"
+_DAY = r"(?<d>\d\d?)(?:st|nd|rd|th)?"
+_UNAMBIGUOUS = (
+    r"^(?<y>\d{4})[-/. ](?<m>\d\d?)[-/. ](?<d>\d\d?)$",
+    r"^(?<y>\d{4})(?<m>\d\d)(?<d>\d\d)(?:\.0+|t?\d{6}z?)?$",
+    rf"^{_DAY}[-/. ]*{_MONTH}[-/., ]*(?<y>\d{{4}})$",
+    rf"^{_MONTH}[-/. ]*{_DAY}[-/., ]+(?<y>\d{{4}})$",
+    rf"^(?<y>\d{{4}})[-/. ]{_MONTH}[-/. ]{_DAY}$",
+)
+_DAY_FIRST = r"^(?<d>\d\d?)[-/. ]+(?<m>\d\d?)[-/. ]+(?<y>\d{4})$"
+_MONTH_FIRST = r"^(?<m>\d\d?)[-/. ]+(?<d>\d\d?)[-/. ]+(?<y>\d{4})$"
+_SHORT_YEAR = rf"^(\d\d?[-/.]\d\d?[-/.]|\d\d?[- ]?{_MONTH}[- ]?)\d\d$"
+
+
+def _bare(text: pl.Series) -> pl.Series:
+    return folded(text).str.replace(TIME_OF_DAY, "")
+
+
+def looks_like_date(text: pl.Series) -> pl.Series:
+    """Leaves out bare digits, which could as well be numbers."""
+    forms = [re.sub(r"\?<\w>", "", form) for form in (*_UNAMBIGUOUS, _DAY_FIRST, _SHORT_YEAR)]
+    bare = _bare(text)
+    return (bare.str.contains("|".join(forms)) & ~bare.str.contains(r"^\d+\.?\d*$")).fill_null(
+        False
+    )
+
+
+def parse_dates(text: pl.Series, date_format: str | None) -> pl.Series:
+    """Null where a value is no date. Forms that can be read only one way always are."""
+    text = _bare(text)
+    pattern = None if date_format in _DAY_ZERO else date_format
+    dates = _by_pattern(text, pattern) if pattern else pl.Series([None] * len(text), dtype=pl.Date)
+    text = text.set(dates.is_not_null(), None).str.replace(
+        r"^(mon|tue|wed|thu|fri|sat|sun)\w*,? ", ""
+    )
+    for form in _UNAMBIGUOUS:
+        dates = dates.fill_null(_by_form(text, form))
+    if date_format is None and (short := text.str.contains(_SHORT_YEAR)).any():
+        raise Ambiguous(
+            short,
+            "a two-digit year leaves the century and the order in doubt. Set date_format, such "
+            'as "%m/%d/%y" or "%d-%b-%y",',
+        )
+    dates = dates.fill_null(_by_order(text, pattern))
+    return dates.fill_null(_by_day_count(text, None if pattern else date_format))
+
+
+def _credible(dates: pl.Series) -> pl.Series:
+    return dates.set(~dates.dt.year().is_between(1800, 9999).fill_null(False), None)
+
+
+def _by_pattern(text: pl.Series, pattern: str) -> pl.Series:
+    date_part = re.sub("[T :,]*%[HI].*", "", pattern)
+    return _credible(text.str.to_date(date_part, strict=False))
+
+
+def _by_form(text: pl.Series, form: str) -> pl.Series:
+    parts = text.str.extract_groups(form).struct.unnest()
+    month = parts["m"].replace({month: str(i + 1) for i, month in enumerate(_MONTHS)})
+    iso = parts["y"] + "-" + month.str.zfill(2) + "-" + parts["d"].str.zfill(2)
+    return _credible(iso.str.to_date("%Y-%m-%d", strict=False))
+
+
+def _by_order(text: pl.Series, pattern: str | None) -> pl.Series:
+    day_first, month_first = _by_form(text, _DAY_FIRST), _by_form(text, _MONTH_FIRST)
+    if pattern and re.match("%[dem]", pattern):
+        return month_first if pattern.startswith("%m") else day_first
+    only_day_first = day_first.is_not_null() & month_first.is_null()
+    only_month_first = month_first.is_not_null() & day_first.is_null()
+    cure = 'Set date_format = "%d/%m/%Y" or date_format = "%m/%d/%Y"'
+    if only_day_first.any() and only_month_first.any():
+        rarer = min(only_day_first, only_month_first, key=lambda found: found.sum())
+        raise Ambiguous(rarer, f"this column has both day-first and month-first dates. {cure}")
+    if only_day_first.any():
+        return day_first
+    if not only_month_first.any() and (two_ways := day_first != month_first).any():
+        raise Ambiguous(two_ways, f"this column could be day-first or month-first. {cure}")
+    return month_first
+
+
+def _by_day_count(text: pl.Series, counted_by: str | None) -> pl.Series:
+    digits = r"^(-?\d{1,5})(\.\d+)?$" if counted_by else r"^([1-7]\d{4})(\.\d+)?$"
+    days = text.str.extract(digits).cast(pl.Int32, strict=False)
+    if counted_by is None and (low := days < _SURELY_EXCEL).any():
+        raise Ambiguous(
+            low,
+            "this is a count of days, and programs count from different dates. Set date_format "
+            'to "excel", "sas", "stata" or "unix"',
+        )
+    offset = (_DAY_ZERO[counted_by or "excel"] - _DAY_ZERO["unix"]).days
+    return _credible((days + offset).cast(pl.Date))

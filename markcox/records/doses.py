@@ -1,0 +1,92 @@
+"""Applies the study's factors to the stored fills, and reports what could not be given a dose."""
+
+from pathlib import Path
+
+import polars as pl
+
+from ..findings import Findings, Note, QualityCheck, UnmatchedProduct
+from ..study.records import FACTOR_SETS, Dose
+from .corrections import SHARES_FILE, define_reported_fills
+from .drugs import resembles_opioid
+from .engine import packaged_sql, read_parquet
+from .factors import factor_set, own_factors
+from .table import ROW_ID, Table
+from .unreadable import write_patient_level
+
+_LISTED_PRODUCTS = 100
+
+
+def define_fills(fills: Table, dose: Dose, ingested: Path) -> str:
+    """Defines the views `fills` and `opioid_fills`, and returns the factors used, in words."""
+    engine = fills.engine
+    products = engine.frame(f"from {fills.lookup_of('factor_name')}")
+
+    def by(factors: dict[str, float]) -> pl.Series:
+        factor = products["factor_name"].replace_strict(
+            factors, default=None, return_dtype=pl.Float64
+        )
+        return products["unit_strength"] * factor
+
+    origins = {
+        "the study's own": by(own_factors(dose)),
+        **({} if dose.factors else {"the product table's own": products["table_ome"]}),
+        FACTOR_SETS[dose.factors or "cdc2022"]: by(factor_set(dose)),
+    }
+    used = ["given in the data"] if "ome" in fills.columns else []
+    per_unit = products["table_ome"].clear(products.height)
+    for origin, values in origins.items():
+        if "quantity" in fills.columns and (per_unit.is_null() & values.is_not_null()).any():
+            used.append(origin)
+        per_unit = per_unit.fill_null(values)
+    fills.extend_lookup("factor_name", per_unit.alias("ome_per_unit"))
+    define_reported_fills(fills)
+    engine.set_variables(has_ome="ome" in fills.columns)
+    engine.step("dose", corrected=_with_shares(fills, ingested / SHARES_FILE))
+    return ", else ".join(used) or FACTOR_SETS[dose.factors or "cdc2022"]
+
+
+def _with_shares(fills: Table, file: Path) -> str:
+    if not fills.engine.value(f"select count(*) from {read_parquet(file)}"):
+        return '(select *, 1.0::double as "its share" from reported_fills)'
+    return (
+        f'(select reported_fills.*, if(changed.{ROW_ID} is null, 1, "its share") as "its share" '
+        f"from reported_fills left join {read_parquet(file)} as changed using ({ROW_ID}))"
+    )
+
+
+def product_findings(fills: Table, into: Path) -> Findings:
+    """Products that matched nothing, and opioids with no dose, among all the rows read."""
+    engine = fills.engine
+    products = engine.frame(
+        "select coalesce(shown_as, '(no name)') as product, case when drug_class is null "
+        "then 'not recognised' else 'an opioid with no strength or factor' end as finding, "
+        f"sum(rows)::bigint as fills from {fills.lookup_of('product')} where "
+        "drug_class is null and (shown_as is not null or not getvariable('has_ome')) "
+        "or drug_class = 'opioid' and ome_per_unit is null and not getvariable('has_ome') "
+        "group by all order by fills desc, product, finding"
+    )
+    if products.is_empty():
+        return Findings()
+    write_patient_level(products, into, "products_to_review.csv")
+    unmatched = products.filter(finding="not recognised")
+    if unmatched.is_empty():
+        return Findings()
+    names = unmatched["product"]
+    alike = [name for name in names.head(5_000) if resembles_opioid(name)]
+    listed = engine.rows(
+        packaged_sql("unmatched_products"), [*names.head(_LISTED_PRODUCTS), *alike]
+    )
+    label = "Fills of a product that was not recognised"
+    count = int(unmatched["fills"].sum())
+    misspelt = Note(
+        code="misspelt_opioids",
+        text="{count} fills have a name that resembles an opioid's, and were not counted as "
+        "opioids. See patient_level/products_to_review.csv, and give their ingredients under "
+        "[dose.names].",
+        count=sum(rows for name, rows, _ in listed if name in alike),
+    )
+    return Findings(
+        unmatched_products=[UnmatchedProduct(product=p, fills=f, patients=n) for p, f, n in listed],
+        checks=[QualityCheck(code="unmatched", label=label, count=count, total=fills.row_count)],
+        notes=[misspelt] if misspelt.count else [],
+    )

@@ -1,0 +1,68 @@
+"""The first stage: from the study's files to typed, corrected tables."""
+
+from pathlib import Path
+
+from ..errors import InputError
+from ..findings import Findings
+from ..study import Study
+from . import omop
+from .corrections import apply_corrections, define_reported_fills, exclude_animals
+from .drugs import checked_names
+from .engine import open_engine
+from .factors import own_factors
+from .linkage import link
+from .sources import Sources
+from .table import ROW_ID, Table
+
+
+def ingest(study: Study, into: Path) -> None:
+    own_factors(study.dose)  # a slip here should not wait for the files to be read
+    checked_names(study.dose.names)
+    stored = ["gaps"] if "gaps" in study.sources else ["surgeries", "fills"]
+    with open_engine(study.duckdb, into) as engine:
+        sources = Sources(engine, study, into, stored)
+        tables = [_open_with_rows(sources, name) for name in stored]
+        findings = _gap_table(sources, *tables) if len(tables) == 1 else _registry(sources, *tables)
+        for table in tables:
+            table.save()
+    findings.adding(sources=sources.accounts(), notes=sources.notes).save(into)
+
+
+def _open_with_rows(sources: Sources, name: str) -> Table:
+    table = sources.open(name)
+    if table.row_count == sum(sources.set_aside[name].values()):
+        raise InputError(f"{table.label}: there are no rows. Check the extract or the query.")
+    return table
+
+
+def _gap_table(sources: Sources, gaps: Table) -> Findings:
+    if any(reason.startswith("Unreadable") for reason in sources.set_aside["gaps"]):
+        # A subject's weight depends on all of its gaps.
+        every_row = gaps.typed(with_excluded=True)
+        broken = f"(select subject from {every_row} semi join faulty using ({ROW_ID}))"
+        others = gaps.exclude(
+            f"select {ROW_ID} from {gaps.typed()} semi join {broken} using (subject)"
+        )
+        sources.count("gaps", {"Another row of the subject is unreadable": others})
+    return Findings()
+
+
+def _registry(sources: Sources, surgeries: Table, fills: Table) -> Findings:
+    if "fills" not in sources.study.sources:
+        undispensed = fills.exclude(omop.undispensed_rows(fills))
+        sources.count("fills", {"Ordered, administered or listed, not dispensed": undispensed})
+    sources.count("fills", {"Veterinary": exclude_animals(fills)})
+    checks, notes, has_strangers = link(surgeries, fills)
+    define_reported_fills(fills)
+    if has_strangers:
+        strangers = sources.engine.value(
+            "select count(*) from reported_fills anti join surgeries_ids on patient_id = id"
+        )
+        sources.count("fills", {"The patient has no surgery": strangers})
+    corrected, correction_checks = apply_corrections(fills, sources.into)
+    sources.count("fills", corrected)
+    months = sources.engine.rows(
+        f"select strftime(fill_date, '%Y-%m'), sum(rows) from {fills.lookup_of('fill_date')} "
+        "where fill_date is not null group by 1 order by 1"
+    )
+    return Findings(checks=checks + correction_checks, notes=notes, fills_by_month=dict(months))

@@ -1,0 +1,156 @@
+"""Gives a table's columns their types, and finds the rows that cannot have them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import polars as pl
+
+from ..errors import InputError
+from .ambiguity import Ambiguous
+from .dates import NO_DATE, TIME_OF_DAY, parse_dates
+from .engine import literal
+from .headers import describe_columns, find_column, squash
+from .numbers import parse_numbers, shows_decimal_comma
+from .roles import Kind, Role
+from .table import Distinct, Table, raw_cell
+from .words import IS_ANIMAL, STATUSES, YES_NO, decode, without_missing
+
+_LARGEST_AMOUNT = 1e9  # of a dose or a quantity; sums of them are exact decimals
+_EXPECTED: dict[
+    Kind, tuple[str, str]
+] = {  # what is wrong with a value, and a setting that may help
+    "id": ("an id that a spreadsheet has rounded", ""),
+    "date": ("not a date", "set date_format, "),
+    "number": ("not a number", "list the word under missing, "),
+    "length": ("not a number from 0 up", ""),
+    "event": ("neither 0 nor 1", ""),
+    "status": ("not a known status", "give its meaning in status_codes, "),
+    "species": ("not a known species", ""),
+    "partial": ("not yes, no or a number", ""),
+}
+
+
+@dataclass(frozen=True)
+class Fault:
+    column: str
+    reason: str
+    cure: str
+    row_ids: str  # a query
+
+
+def declared_types(table: Table) -> dict[str, Kind]:
+    """The source's `types`, by column. A column with a date_format of its own is a date."""
+    formats = table.source.date_format
+    dates = dict.fromkeys(formats if isinstance(formats, dict) else (), "date")
+    declared: dict[str, Kind] = {}
+    for given, kind in (dates | table.source.types).items():
+        column = find_column(table.label, given, table.columns)
+        if column is None:
+            raise InputError(
+                f"{table.label}: there is no column '{given}', which types or date_format names "
+                f"under {table.section}.{describe_columns(given, table.columns)}"
+            )
+        declared[column] = kind  # type: ignore[assignment]
+    return declared
+
+
+def distinct_values(table: Table, column: str, kind: Kind = "text") -> Distinct:
+    """Drops the time of day first where there is one, or each row would be distinct."""
+    key, stored = raw_cell(column), table.layout.types[column]
+    if kind == "date" and stored == "TIMESTAMP":
+        key += "::date"
+    elif kind == "date" and stored == "VARCHAR":
+        first = f"(select {key} as cell from {table.raw()} as raw limit 1000)"
+        if table.engine.value(f"select bool_or(contains(cell, ':')) from {first}"):
+            key = f"regexp_replace({key}, {literal(TIME_OF_DAY)}, '')"
+    distinct = table.distinct([key])
+    if stored == "VARCHAR" and kind != "id" and shows_decimal_comma(distinct.values["k0"]):
+        table.layout.decimal_commas = True
+    return distinct
+
+
+@contextmanager
+def placed(table: Table, distinct: Distinct, column: str) -> Iterator[None]:
+    """Says where an ambiguity is, and under which section to settle it."""
+    try:
+        yield
+    except Ambiguous as doubt:
+        place = table.first_place(distinct, doubt.where, column)
+        raise InputError(f"{place}: {doubt} under {table.section}.") from None
+
+
+def parse_columns(table: Table, roles: Sequence[Role]) -> list[Fault]:
+    """Adds a lookup for each role and each declared type that calls for one."""
+    present = {role.name: role for role in roles if role.name in table.columns}
+    declared = {column: Role(column, kind) for column, kind in declared_types(table).items()}
+    parsed = [r for r in (declared | present).values() if r.kind not in ("text", "code")]
+    # All are gathered first, as one column's decimal commas cast doubt on another's points.
+    gathered = [(role, distinct_values(table, role.name, role.kind)) for role in parsed]
+    return [fault for role, distinct in gathered for fault in _parse_column(table, role, distinct)]
+
+
+def _parse_column(table: Table, role: Role, distinct: Distinct) -> Iterator[Fault]:
+    text = without_missing(distinct.values["k0"], table.source, is_text=False)
+    if role.kind == "date":
+        text = text.set(text.str.contains(NO_DATE).fill_null(False), None)
+    with placed(table, distinct, role.name):
+        values = parse(table, role.name, role.kind, text)
+    if role.kind == "id" and _is_unchanged(table, distinct, role.name, values):
+        table.layout.tidy_columns.append(role.name)
+    else:
+        table.add_lookup(distinct, values.to_frame(role.name))
+    if role.name == "patient_id":
+        table.ids = distinct.values.select(id=values, rows="rows").drop_nulls()
+    if (is_wrong := text.is_not_null() & values.is_null()).any():
+        yield Fault(role.name, *_EXPECTED[role.kind], table.rows_with(distinct, is_wrong))
+    if role.required and not role.may_be_empty and text.has_nulls():
+        yield Fault(role.name, "missing", "", table.rows_with(distinct, text.is_null()))
+
+
+def _is_unchanged(table: Table, distinct: Distinct, column: str, ids: pl.Series) -> bool:
+    """Tidy ids, the usual case, need no lookup, which would have a row for every patient."""
+    if table.layout.types[column] != "VARCHAR":
+        return False
+    raw = table.engine.frame(f"select k0 from {distinct.table}")["k0"]
+    return (raw == ids).all()
+
+
+def parse(table: Table, column: str, kind: Kind, text: pl.Series) -> pl.Series:
+    """Null where the text is not of that kind."""
+    match kind:
+        case "id":
+            is_rounded = text.str.contains(r"^\d(\.\d+)?[eE]\+\d+$").fill_null(False)
+            whole = text.str.replace(r"^(\d+)\.0+$", "${1}").str.replace(r'^="(.*)"$', "${1}")
+            return whole.set(is_rounded, None)
+        case "date":
+            return parse_dates(text, _date_format(table, column))
+        case "number":
+            return _numbers(table, column, text)
+        case "length":
+            lengths = _numbers(table, column, text)
+            return lengths.set((lengths < 0).fill_null(False), None)
+        case "event":
+            return decode(text.str.replace(",", "."), YES_NO).cast(pl.Int8)
+        case "status":
+            return decode(text, STATUSES | table.source.status_codes)
+        case "species":
+            return decode(text, IS_ANIMAL)
+        case "partial":
+            return decode(text, YES_NO).cast(pl.Float64).fill_null(_numbers(table, column, text))
+    return text
+
+
+def _numbers(table: Table, column: str, text: pl.Series) -> pl.Series:
+    decimal = table.source.decimal if table.layout.types[column] == "VARCHAR" else "."
+    numbers = parse_numbers(text, decimal, table.layout.decimal_commas)
+    if table.name != "fills":
+        return numbers
+    return numbers.set((numbers.abs() > _LARGEST_AMOUNT).fill_null(False), None)
+
+
+def _date_format(table: Table, column: str) -> str | None:
+    formats = table.source.date_format
+    if not isinstance(formats, dict):
+        return formats
+    return next((f for given, f in formats.items() if squash(given) == squash(column)), None)

@@ -1,0 +1,166 @@
+"""An opioid's strength per tablet, mL or patch, from what a pharmacy typed. In doubt, none."""
+
+import re
+from dataclasses import dataclass
+
+from . import vocabulary
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)"
+_AMOUNT = re.compile(rf"({_NUMBER}) ?(mg|mcg|g\b|gm\b|%)?")
+_PER = re.compile(rf"/ ?({_NUMBER})? ?(ml|cc|hr|hour|h|spray|actuat\w*|act|dose)\b")
+# A stretch of a name that holds only numbers and their units.
+_RUN = re.compile(
+    rf"{_NUMBER}(?:[-/ ]|{_NUMBER}|mg|mcg|%|(?:ml|cc|hr|hour|h|spray|actuat|g|gm)\b)*"
+)
+_NOT_A_STRENGTH = re.compile(
+    rf"(#|\bno\.? ?)\d+"
+    rf"|(?<![\d./])(?<!/ ){_NUMBER}[ -]?(ml|hrs?|hours?|h|ct|count|tabs|pack|days?)\b"
+)
+# What a spreadsheet makes of 5-10, and the like.
+_MANGLED = re.compile(r"^-|\d{4}-\d\d-\d\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b")
+_MILLIGRAMS = {"mg": 1.0, "mcg": 0.001, "g": 1000.0, "gm": 1000.0}
+_ANTAGONISTS = {"naloxone", "naltrexone", "embeda", "targin", "targiniq", "troxyca"}
+
+
+@dataclass(frozen=True)
+class _Marketed:
+    """More than these is another ingredient's strength, or a slip."""
+
+    most_per_unit: float
+    most_per_ml: float
+    in_combinations: tuple[float, ...] = ()
+
+
+_MARKETED = {  # mg
+    "butorphanol": _Marketed(0, 10),
+    "codeine": _Marketed(65, 6, (7.5, 8, 10, 12, 15, 16, 30, 60)),
+    "dihydrocodeine": _Marketed(120, 3, (16, 32)),
+    "hydrocodone": _Marketed(120, 3, (2.5, 5, 7.5, 10)),
+    "hydromorphone": _Marketed(64, 10),
+    "levomethadyl": _Marketed(0, 10),
+    "levorphanol": _Marketed(4, 2),
+    "meperidine": _Marketed(100, 20, (50,)),
+    "methadone": _Marketed(40, 20),
+    "morphine": _Marketed(200, 50),
+    "opium": _Marketed(65, 10, (30, 60)),
+    "oxycodone": _Marketed(160, 20, (2.5, 4.5, 5, 7.5, 10)),
+    "oxymorphone": _Marketed(40, 0),
+    "pentazocine": _Marketed(50, 0, (12.5, 25, 50)),
+    "propoxyphene": _Marketed(100, 10, (32, 50, 65, 100)),
+    "tapentadol": _Marketed(250, 20),
+    "tramadol": _Marketed(300, 100, (37.5, 44, 75)),
+}
+_ANY = _Marketed(1000, 100)  # for an opioid whose factor is the user's own
+_FENTANYL_MCG = {"fentanyl patch": (12, 100), "fentanyl": (50, 1600)}
+
+
+@dataclass(frozen=True)
+class _Written:
+    amounts: list[tuple[float, str | None]]  # each with its unit
+    per: str | None  # "ml", "hour" or "spray"
+    volume: float
+
+
+def plain_text(text: str) -> str:
+    text = re.sub(r"(?<![a-z])(\N{GREEK SMALL LETTER MU}g|ug)\b", "mcg", text)
+    text = re.sub(r"\b([1-9]),(\d{3})\b", r"\1\2", text)
+    text = re.sub(r" per |(?<=g) in (?=\d)", "/", text)
+    return re.sub(r"(?<=\d),(?=\d)", ".", re.sub("[\N{EN DASH}\N{EM DASH}]", "-", text))
+
+
+def strength_in_name(name: str, opioid_at: int) -> str:
+    """The numbers that follow the opioid's name, or else the only ones there are."""
+    blanked = _NOT_A_STRENGTH.sub(lambda found: "_" * len(found[0]), name)
+    runs = list(_RUN.finditer(blanked))
+    following = [run for run in runs if run.start() > opioid_at]
+    if following or len(runs) == 1:
+        return (following or runs)[0][0].strip("-/ ")
+    numbered = re.search(r"(?:#|\bno\.? ?)([234])\b", name)
+    is_codeine = numbered and re.search("cod|tylenol|fiorinal|empirin|phenaphen", name)
+    return f"{vocabulary.CODEINE_BY_NUMBER[numbered[1]]} mg" if numbered and is_codeine else ""
+
+
+def _read(strength: str, unit: str, is_liquid: bool) -> _Written | None:
+    if _MANGLED.search(strength):
+        return None
+    if re.match("mg|mcg", unit) and not _PER.search(strength):
+        strength = f"{strength} {unit}"
+    if is_liquid:  # "7.5-325/15" and "5 mg/5": the volume has lost its unit
+        strength = re.sub(r"((?:-[\d. ]+|mg ?)/ ?(?:5|10|15))$", r"\1 ml", strength)
+    pers = {(float(volume or 1), _kind_of(per)) for volume, per in _PER.findall(strength)}
+    found = _AMOUNT.findall(_PER.sub(" ", strength))
+    if len(pers) > 1 or not found:
+        return None
+    units = [unit for _, unit in found]
+    amounts = [(float(n), next(filter(None, units[i:]), None)) for i, (n, _) in enumerate(found)]
+    volume, per = pers.pop() if pers else (1.0, None)
+    return _Written(amounts, per, volume) if volume > 0 and "%" not in units else None
+
+
+def _kind_of(per: str) -> str:
+    return "ml" if per in ("ml", "cc") else "hour" if per.startswith("h") else "spray"
+
+
+def unit_strength(
+    ingredient: str, strength: str, unit: str, words: set[str]
+) -> tuple[str, float] | None:
+    """The name of the factor that applies, and the strength that it multiplies.
+
+    `words` are those of the name and the form. `unit` is the strength's or the quantity's.
+    """
+    injected = words & vocabulary.INJECTED_FORMS - ({"syringe"} if "oral" in words else set())
+    if injected or words & vocabulary.OTHER_FORMS:
+        return None  # the factors are not for these routes
+    is_solid = bool(words & vocabulary.SOLID_FORMS) or unit in ("each", "ea", "tab", "tablet")
+    is_liquid = not is_solid and (bool(words & vocabulary.LIQUID_FORMS) or unit == "ml")
+    written = _read(strength, unit, is_liquid)
+    if written is None:
+        return None
+    if ingredient == "fentanyl":
+        return _fentanyl(written, words)
+    if written.per == "ml":
+        fits = not is_solid
+    else:  # "5 mg" of a liquid could be in 1, 5 or 15 mL; a bare number is per mL
+        is_bare = len(written.amounts) == 1 and written.amounts[0][1] is None
+        fits = written.per is None and (is_bare or not is_liquid)
+    amount = _opioid_amount(ingredient, written, words) if fits else None
+    if amount is None or words & vocabulary.PATCHES:
+        return None
+    marketed = _MARKETED.get(ingredient, _ANY)
+    most = marketed.most_per_ml if is_liquid or written.per else marketed.most_per_unit
+    return (ingredient, amount / written.volume) if 0 < amount / written.volume <= most else None
+
+
+def _opioid_amount(ingredient: str, written: _Written, words: set[str]) -> float | None:
+    """In mg. Pharmacies list a combination's strengths in either order, so size decides."""
+    amounts = {amount * _MILLIGRAMS[unit or "mg"] for amount, unit in written.amounts}
+    if len(written.amounts) == 1 or words & _ANTAGONISTS:
+        return max(amounts)
+    usual = _MARKETED.get(ingredient, _ANY).in_combinations
+    likely = amounts.intersection(usual) or {a for a in amounts if a <= max(usual, default=0)}
+    return likely.pop() if len(likely) == 1 else None
+
+
+def _fentanyl(written: _Written, words: set[str]) -> tuple[str, float] | None:
+    if len(written.amounts) > 1 or written.per == "ml" or written.volume != 1:
+        return None
+    amount, unit = written.amounts[0]
+    micrograms = amount if unit in (None, "mcg") else round(amount * _MILLIGRAMS[unit] * 1000, 6)
+    route = _fentanyl_route(written, words)
+    least, most = _FENTANYL_MCG["fentanyl patch" if route == "patch" else "fentanyl"]
+    return (f"fentanyl {route}", micrograms) if route and least <= micrograms <= most else None
+
+
+def _fentanyl_route(written: _Written, words: set[str]) -> str | None:
+    if written.per == "hour" or words & vocabulary.PATCHES:
+        return "patch"
+    if words & {"nasal", "intranasal", "lazanda"}:
+        return "nasal spray"
+    if "subsys" in words or written.per == "spray" or words & {"spray", "spr"}:
+        return "oral spray" if words & {"subsys", "sublingual", "sl", "oral"} else None
+    if words & {"film", "onsolis"}:
+        return "film"
+    lozenges = {"lozenge", "loz", "troche", "lollipop", "otfc", "transmucosal", "buccal"}
+    if words & (lozenges | {"actiq", "fentora", "abstral"} | vocabulary.SOLID_FORMS):
+        return "lozenge or tablet"
+    return None

@@ -1,0 +1,62 @@
+-- A void or a reversal cancels one whole fill of its prescription, of the same amount. A void's
+-- fill is on the same day. A reversal's is the latest, up to its day.
+create macro can_reverse(fill_date, reversal_date, is_numbered) as
+    fill_date <= reversal_date and (is_numbered or reversal_date - fill_date <= 30);
+
+create table targets as
+select
+    undoing.row_id, undoing.status, patient_id, prescription,
+    fill.fill_date, fill.amount, fill.fill_date = undoing.fill_date as is_same_day
+from suspects as undoing
+join standing as fill using (patient_id, prescription)
+where undoing.set_aside is null and undoing.status in ('void', 'reversal')
+    and (fill.refill_number != undoing.refill_number) is not true
+    and case undoing.status
+        when 'void' then fill.fill_date = undoing.fill_date
+        else can_reverse(fill.fill_date, undoing.fill_date, fill.is_numbered)
+    end
+qualify row_number() over (
+    partition by undoing.row_id
+    order by
+        fill.fill_date = undoing.fill_date desc,
+        fill.amount is not distinct from undoing.amount desc,
+        fill.fill_date desc,
+        fill.amount desc
+) = 1
+    and (
+        fill.amount is not distinct from undoing.amount
+        or coalesce(undoing.amount, 0) = 0
+        or undoing.status = 'void' and fill.status = 'revision'
+    );
+
+-- One to one: a fill that was reversed and billed again still stands once.
+create table pairs as
+with undoings as (
+    select *, row_number() over (
+        partition by patient_id, prescription, fill_date, amount order by is_same_day desc, status desc
+    ) as place
+    from targets
+),
+fills as (
+    select *, row_number() over (
+        partition by patient_id, prescription, fill_date, amount order by content
+    ) as place
+    from standing
+)
+select undoings.row_id as undoing, fills.row_id as fill, undoings.status, is_same_day
+from undoings
+left join fills
+    on fills.patient_id = undoings.patient_id and fills.prescription = undoings.prescription
+    and fills.fill_date = undoings.fill_date and fills.place = undoings.place
+    and fills.amount is not distinct from undoings.amount;
+
+update suspects set set_aside = if(pairs.status = 'void', 'Voided', 'Reversed')
+from pairs where row_id = pairs.fill;
+
+update suspects set set_aside = 'A void' where status = 'void' and set_aside is null;
+
+-- A second reversal on a fill's own day repeats the first, and must not reach an earlier fill.
+update suspects
+set set_aside = if(pairs.fill is null, 'A reversal that matches no fill', 'A reversal')
+from pairs
+where row_id = pairs.undoing and set_aside is null and (pairs.fill is not null or is_same_day);

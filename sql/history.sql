@@ -1,0 +1,35 @@
+-- Benzodiazepines and gabapentin before surgery. A patient with no fills has 0 of everything.
+create table history as
+with earlier as (
+    select patient, drug_class, product, quantity, days_supply, prescriber, specialty, pharmacy,
+        rx_number
+    from (
+        select patient_id, fill_date, drug_class, product, quantity, days_supply, prescriber,
+            specialty, pharmacy, rx_number
+        from fills
+        where drug_class in ('benzodiazepine', 'gabapentin')
+    )
+    join candidates using (patient_id)
+    where fill_date - surgery_date between getvariable('history_from') and getvariable('history_to')
+),
+measures as (
+    select
+        patient,
+        drug_class,
+        count(*) as fills,
+        -- A fill with no number is a prescription of its own.
+        count(distinct concat(pharmacy, '|') || rx_number) + count(*) - count(rx_number)
+            as prescriptions,
+        count(distinct prescriber) as prescribers,
+        count(distinct lower(specialty)) as specialties,
+        count(distinct pharmacy) as pharmacies,
+        count(distinct product) as products,
+        sum(quantity::decimal(18, 6))::double as quantity,
+        sum(days_supply::decimal(18, 6))::double / count(days_supply) as days_supply
+    from earlier
+    group by all
+)
+select patient, {columns}
+from candidates
+left join (from measures where drug_class = 'benzodiazepine') as benzo using (patient)
+left join (from measures where drug_class = 'gabapentin') as gabapentin using (patient)

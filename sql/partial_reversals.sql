@@ -1,0 +1,40 @@
+-- Any other reversal is taken from the prescription's latest fills, last in, first out.
+update suspects as reversal
+set set_aside = case
+    when exists (
+        from standing as fill
+        where fill.patient_id = reversal.patient_id and fill.prescription = reversal.prescription
+            and can_reverse(fill.fill_date, reversal.fill_date, fill.is_numbered)
+            and fill.amount > 0 and reversal.amount > 0
+    ) then 'A reversal of part of a fill'
+    else 'A reversal that matches no fill'
+end
+where status = 'reversal' and set_aside is null;
+
+-- What is left of a fill is the lowest that the running balance ever falls to after it, less the
+-- balance before it.
+update suspects
+set share = share * remaining / amount, set_aside = case when remaining = 0 then 'Reversed' end
+from (
+    with reversals as (from suspects where set_aside = 'A reversal of part of a fill'),
+    ledger as (
+        select *, amount as change from standing semi join reversals using (patient_id, prescription)
+        where amount > 0
+        union all
+        select *, -amount as change from reversals
+    ),
+    balances as (
+        select row_id, patient_id, prescription, change,
+            row_number() over in_time as place,
+            sum(change) over (in_time rows unbounded preceding) as balance
+        from ledger
+        window in_time as (
+            partition by patient_id, prescription order by fill_date, change desc, content, row_id
+        )
+    )
+    select row_id, change, greatest(0, change - balance + min(balance) over (
+        partition by patient_id, prescription order by place desc
+    )) as remaining
+    from balances
+) as netted
+where suspects.row_id = netted.row_id and netted.change > 0 and remaining < amount;
