@@ -24,6 +24,7 @@ from . import display, faults
 T = TypeVar("T")
 Job = Callable[[], Any]
 
+_MEMORY_FOR_TASKS = 1_500_000_000  # bytes, for all that run at once, unless --workers is given
 _subflow_name: ContextVar[str | None] = ContextVar("subflow_name", default=None)
 
 
@@ -65,7 +66,6 @@ class Executor:
 
     def __init__(self, placement: Placement) -> None:
         self.placement = placement
-        self.workers = placement.workers or _cores()
         self.subflows_at_once = 1  # here, one subflow's stages already use every core
         self._stack = ExitStack()
 
@@ -81,24 +81,34 @@ class Executor:
             return self._run_one(name, partial(faults.guarded, partial(function, *arguments)))
 
     def map(
-        self, title: str, function: Callable[..., T], items: Mapping[str, Any], *shared: Any
+        self,
+        title: str,
+        function: Callable[..., T],
+        items: Mapping[str, Any],
+        *shared: Any,
+        bytes_each: int = 1,
     ) -> dict[str, T]:
-        """One task, `function(item, *shared)`, for each named item. Stops at the first failure."""
+        """One task, `function(item, *shared)`, for each named item. Stops at the first failure.
+
+        `bytes_each` is a task's working memory, where that should bound how many run at once.
+        """
         if not items:
             return {}
         from markcox.model import single_threaded_blas
 
+        fitting = max(1, _MEMORY_FOR_TASKS // max(bytes_each, 1))
+        workers = min(self.placement.workers or min(_cores(), fitting), len(items))
         results = {}
         with (
             display.step(_within_subflow(title), len(items)) as advance,
             single_threaded_blas(),
-            self._dispatcher(len(items)) as dispatch,
+            self._dispatcher(workers) as dispatch,
         ):
             jobs = {
                 name: dispatch(partial(faults.guarded, partial(function, item, *shared)))
                 for name, item in items.items()
             }
-            for name, result in self._run_many(title, jobs):
+            for name, result in self._run_many(title, jobs, workers):
                 results[name] = result
                 advance()
         return {name: results[name] for name in items}
@@ -139,8 +149,10 @@ class Executor:
     def _run_one(self, name: str, job: Callable[[], T]) -> T:
         return faults.retrying(job, lambda text: self.say(f"{name}: {text}"))
 
-    def _run_many(self, title: str, jobs: dict[str, Job]) -> Iterator[tuple[str, Any]]:
-        pool = ThreadPoolExecutor(self.workers)
+    def _run_many(
+        self, title: str, jobs: dict[str, Job], workers: int
+    ) -> Iterator[tuple[str, Any]]:
+        pool = ThreadPoolExecutor(workers)
         try:
             names = {pool.submit(self._run_one, name, job): name for name, job in jobs.items()}
             for future in as_completed(names):
@@ -149,12 +161,11 @@ class Executor:
             pool.shutdown(cancel_futures=True)
 
     @contextmanager
-    def _dispatcher(self, jobs: int) -> Iterator[Callable[[Job], Job]]:
+    def _dispatcher(self, workers: int) -> Iterator[Callable[[Job], Job]]:
         """Yields what makes a job run in a worker process, where those are wanted.
 
         A task's thread only waits for its process, so workers never pay to import Prefect.
         """
-        workers = min(self.workers, jobs)
         if not self.placement.processes or self.placement.dask or workers == 1:
             yield lambda job: job
             return

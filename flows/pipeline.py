@@ -88,7 +88,9 @@ class Pipeline:
                 )
         if found:
             self._executor.say(f"Fit the models: {len(found)} of {len(windows)} unchanged", "dim")
-        found |= self._executor.map("Fit the models", _build, to_fit)
+        found |= self._executor.map(
+            "Fit the models", _build, to_fit, bytes_each=problem.facts["working_bytes"]
+        )
         return tuple(found[title] for title in windows)
 
     def _cached(self, title: str, key: str, fill: Callable[..., Any], *arguments: Any) -> Entry:

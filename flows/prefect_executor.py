@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, Self, TypeVar
@@ -10,6 +11,7 @@ from prefect import Flow, State, Task, get_run_logger
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.futures import as_completed
+from prefect.states import Completed, Failed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
 from . import faults
@@ -20,12 +22,22 @@ T = TypeVar("T")
 # Stated outright, so that no setting of the user's makes Prefect keep results or printed text.
 KEEP_NOTHING: dict[str, Any] = {"persist_result": False, "log_prints": False}
 
-# Prefect stores a flow's parameters and sends its function to workers. A body is fit for neither.
+# Prefect stores a flow's parameters and sends its function to workers. A body is fit for
+# neither, so it goes around.
 _body: ContextVar[Job] = ContextVar("body")
 
 
-def _run_body() -> Any:
-    return faults.guarded(_body.get())
+def final_state(body: Job) -> State:
+    """Returned, since Prefect writes an exception that a flow raises to its result storage."""
+    try:
+        faults.guarded(body)
+    except Exception as fault:
+        return Failed(message=faults.describe(fault))
+    return Completed()
+
+
+def _run_body() -> State:
+    return final_state(_body.get())
 
 
 def _run_job(name: str, job: Job) -> Any:
@@ -62,16 +74,26 @@ class PrefectExecutor(Executor):
         return self
 
     def flow(self, flow: str, run_name: str, body: Callable[[], T]) -> T:
-        _body.set(body)
-        run = Flow(
+        outcome: Future[T] = Future()
+
+        def keep_outcome() -> None:
+            try:
+                outcome.set_result(faults.guarded(body))
+            except Exception as fault:
+                outcome.set_exception(fault)
+                raise
+
+        _body.set(keep_outcome)
+        state = Flow(
             _run_body,
             name=f"markcox-{flow}",
             flow_run_name=partial(str, run_name),  # as text, it would be taken for a template
             retries=0,
             **KEEP_NOTHING,
-        )
-        result: T = run()
-        return result
+        )(return_state=True)
+        if not outcome.done():
+            raise faults.RunFailed(f"Prefect ended the run as {state.name}.")
+        return outcome.result()
 
     def say(self, text: str, style: str | None = None) -> None:
         super().say(text, style)
@@ -86,11 +108,13 @@ class PrefectExecutor(Executor):
         result: T = _task(name)(name, job)
         return result
 
-    def _run_many(self, title: str, jobs: dict[str, Job]) -> Iterator[tuple[str, Any]]:
+    def _run_many(
+        self, title: str, jobs: dict[str, Job], workers: int
+    ) -> Iterator[tuple[str, Any]]:
         if self._dask:
             yield from _mapped(self._dask, title, jobs)
         else:
-            with ThreadPoolTaskRunner[Any](max_workers=self.workers) as runner:
+            with ThreadPoolTaskRunner[Any](max_workers=workers) as runner:
                 yield from _mapped(runner, title, jobs)
 
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from prefect import flow
+from prefect import State, flow
 
-from . import display, faults
+from . import display
 from .execution import Executor, Placement
-from .prefect_executor import KEEP_NOTHING, PrefectExecutor
+from .prefect_executor import KEEP_NOTHING, PrefectExecutor, final_state
 from .refresh import refresh_store
 from .server import silence_telemetry
 
@@ -16,7 +16,7 @@ silence_telemetry()  # a work pool's process does not come through our command l
 
 
 @flow(name="markcox-refresh", retries=0, **KEEP_NOTHING)
-def refresh(study: str, store: str, workers: int | None = None, dask: str | None = None) -> None:
+def refresh(study: str, store: str, workers: int | None = None, dask: str | None = None) -> State:
     """Adds a release to the store, if anything changed. Give both paths in full."""
     placement = Placement(workers=workers, dask=dask)
 
@@ -25,8 +25,7 @@ def refresh(study: str, store: str, workers: int | None = None, dask: str | None
             body(executor)
 
     say = PrefectExecutor(placement).say
-    try:
-        faults.guarded(partial(refresh_store, Path(study), Path(store), launch, say))
-    except Exception as fault:
-        display.show_fault(faults.describe(fault))
-        raise
+    state = final_state(partial(refresh_store, Path(study), Path(store), launch, say))
+    if state.message:
+        display.show_fault(state.message)
+    return state

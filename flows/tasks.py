@@ -66,7 +66,10 @@ def prepare_problem(gaps: Entry, settings: ModelSettings, into: Path) -> dict[st
 
     problem = model.prepare(pl.read_parquet(gaps.folder / "gaps.parquet", glob=False), settings)
     save_value(problem, into)
-    return {"mark_range": [float(problem.scale.low), float(problem.scale.high)]}
+    return {
+        "mark_range": [float(problem.scale.low), float(problem.scale.high)],
+        "working_bytes": int(problem.working_bytes),
+    }
 
 
 def choose_bandwidths(problem: Entry, settings: ModelSettings, into: Path) -> None:

@@ -28,7 +28,7 @@ class _VariantsFile(Section):
     grid: dict[str, dict[str, Changes]] = {}
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variant:
     name: str
     path: Path  # of the study

@@ -1,0 +1,154 @@
+import os
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from markcox.flows import cli, faults
+from markcox.flows.execution import Executor
+
+from markcox import model, report
+from markcox.demo import write_demo
+from markcox.report.estimates_file import write_estimates
+
+STUDY = """
+[sources.surgeries]
+path = "surgeries.csv"
+[sources.fills]
+path = "fills*.csv"
+
+[cohort]
+data_end = 2019-12-31
+
+[marks]
+at = [100, 300]
+transform = "sqrt"
+bandwidth = 0.2
+
+[covariates]
+sex = { reference = "Female", label = "Sex" }
+smoker = {}
+"""
+
+
+@dataclass
+class Registry:
+    """A small synthetic registry. Its patient ids match PATIENT_ID."""
+
+    folder: Path
+    PATIENT_ID = r"P\d{7}"
+
+    @property
+    def study(self):
+        return self.folder / "study.toml"
+
+    def edit(self, old, new, name="study.toml"):
+        text = (self.folder / name).read_text(encoding="utf-8")
+        assert old in text
+        (self.folder / name).write_text(text.replace(old, new, 1), encoding="utf-8")
+
+    def append(self, text, name="study.toml"):
+        with (self.folder / name).open("a", encoding="utf-8") as file:
+            file.write(text + "\n")
+
+    def keep_rows(self, name, rows):
+        """Replaces a source in one step. Returns its earlier content."""
+        content = (self.folder / name).read_bytes()
+        header, *lines = content.splitlines(keepends=True)
+        self.deliver(name, b"".join([header, *lines[rows]]))
+        return content
+
+    def deliver(self, name, content):
+        (self.folder / "arriving").write_bytes(content)
+        (self.folder / "arriving").replace(self.folder / name)
+
+
+@pytest.fixture(scope="session")
+def new_registry(tmp_path_factory):
+    original = tmp_path_factory.mktemp("original")
+    write_demo(original, scale=0.05).write_text(STUDY)
+    return lambda folder: Registry(shutil.copytree(original, folder))
+
+
+@pytest.fixture
+def registry(new_registry, tmp_path):
+    return new_registry(tmp_path / "registry")
+
+
+@pytest.fixture
+def markcox(monkeypatch, capsys):
+    """Runs a command in this process, requires its exit status, and returns what it printed."""
+    monkeypatch.setattr(faults, "stop_on_signals", lambda: None)
+    monkeypatch.setattr(faults, "RETRY_DELAYS", (0, 0, 0))
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["markcox", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            cli.main()
+        said = "".join(capsys.readouterr())
+        assert stopped.value.code == status, said
+        assert "Traceback" not in said
+        return said
+
+    return run
+
+
+@pytest.fixture
+def brief_report(monkeypatch):
+    """Leaves out the tables and figures, which take most of a small run's time."""
+
+    def write(results, into):
+        write_estimates(results.fit.estimates, results.published, into / "estimates.csv")
+        (into / "report.html").write_text("\n".join(results.changes or ()), encoding="utf-8")
+
+    monkeypatch.setattr(report, "write_report", write)
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """The names of the tasks that ran, and the mark of each model that was fitted."""
+    done = {"tasks": [], "fits": []}
+    run_one, fit_window = Executor._run_one, model.fit_window
+
+    def spy_task(self, name, job):
+        done["tasks"].append(name)
+        return run_one(self, name, job)
+
+    def spy_fit(problem, window):
+        done["fits"].append(window.mark)
+        return fit_window(problem, window)
+
+    monkeypatch.setattr(Executor, "_run_one", spy_task)
+    monkeypatch.setattr(model, "fit_window", spy_fit)
+    return done
+
+
+@dataclass
+class Shell:
+    """Runs installed commands, apart from the user's own Prefect settings."""
+
+    environment: dict
+
+    def start(self, program, *arguments, log=subprocess.PIPE, cwd=None, **variables):
+        return subprocess.Popen(
+            [Path(sys.executable).with_name(program), *map(str, arguments)],
+            env=self.environment | {name: str(value) for name, value in variables.items()},
+            cwd=cwd or self.environment["PREFECT_HOME"],
+            stdout=log,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+
+    def run(self, *command, status=0, **options):
+        process = self.start(*command, **options)
+        said = process.communicate()[0]
+        assert process.returncode == status, said
+        return said
+
+
+@pytest.fixture(scope="module")
+def shell(tmp_path_factory):
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PREFECT", "MARKCOX"))}
+    return Shell(inherited | {"PREFECT_HOME": str(tmp_path_factory.mktemp("prefect"))})

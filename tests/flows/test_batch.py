@@ -1,0 +1,127 @@
+import json
+
+import pytest
+from markcox.flows.variants import read_variants
+from polars.testing import assert_frame_equal
+
+from markcox.errors import InputError
+from markcox.report.estimates_file import read_estimates
+
+pytestmark = pytest.mark.usefixtures("brief_report")
+
+VARIANTS = """
+study = "study.toml"
+
+[variants.all]
+[variants.women]
+cohort.criteria.women = "sex = 'Female'"
+drop = ["covariates.sex"]
+
+[grid.factors]
+"CDC 2018" = { dose.factors = "cdc2018" }
+"CDC 2022" = {}
+"""
+
+
+@pytest.fixture
+def variants(registry):
+    registry.append(VARIANTS, "variants.toml")
+    return registry.folder / "variants.toml"
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+def test_a_grid_shares_one_ingest_and_gives_each_variants_own_numbers(
+    markcox, registry, variants, out, work, tmp_path
+):
+    markcox("batch", variants, "--out", out, "--direct")
+    assert work["tasks"].count("Load the records") == 1
+    table = (out / "comparison.csv").read_text(encoding="utf-8")
+    for name in ("all, CDC 2018", "all, CDC 2022", "women, CDC 2018", "women, CDC 2022"):
+        assert name in table
+    assert list(out.rglob("comparison*.png"))
+    registry.edit('sex = { reference = "Female", label = "Sex" }', "")
+    registry.append("[cohort.criteria]\nwomen = \"sex = 'Female'\"\n[dose]\nfactors = 'cdc2018'")
+    markcox("run", registry.study, "--out", tmp_path / "alone", "--direct")
+    assert_frame_equal(
+        read_estimates(out / "variants/women_CDC_2018/estimates.csv"),
+        read_estimates(tmp_path / "alone/estimates.csv"),
+    )
+
+
+def test_one_failure_stops_no_other_and_a_second_try_redoes_only_it(markcox, registry, out, work):
+    path = registry.folder / "variants.toml"
+    path.write_text(
+        'study = "study.toml"\n'
+        'variants.typo.marks.bandwith = 0.3\nvariants.old.cohort.criteria.old = "agee > 50"\n'
+        "variants.all = {}\n"
+    )
+    said = markcox("batch", path, "--out", out, "--direct", status=2)
+    assert "2 of 3 variants failed" in said
+    assert "- typo: study.toml, marks.bandwith" in said
+    assert [folder.name for folder in (out / "variants").iterdir()] == ["all"]
+    listed = json.loads((out / "manifest.json").read_bytes())["variants"]
+    assert [variant["done"] for variant in listed] == [False, False, True]
+    finished = (out / "variants/all/estimates.csv").stat()
+
+    registry.edit("agee", "age", path.name)
+    registry.edit("variants.typo.marks.bandwith = 0.3", "", path.name)
+    work["tasks"].clear()
+    markcox("batch", path, "--out", out, "--direct")
+    for task, times in {
+        "Load the records": 0,
+        "Select the cohort": 1,
+        "Write the report": 1,
+    }.items():
+        assert work["tasks"].count(task) == times
+    assert (out / "variants/all/estimates.csv").stat().st_ino == finished.st_ino
+
+    registry.edit("variants.all = {}", "", path.name)
+    markcox("batch", path, "--out", out, "--direct")
+    assert [folder.name for folder in (out / "variants").iterdir()] == ["old"]
+
+
+def test_a_faulty_source_is_read_once_and_spares_other_studies(
+    markcox, registry, variants, new_registry, out, work, tmp_path
+):
+    other = new_registry(tmp_path / "other")
+    registry.edit("2017-01-02", "not a date", "surgeries.csv")
+    said = markcox("batch", variants, other.study, "--out", out, "--direct", status=2)
+    assert "4 of 5 variants failed" in said
+    assert work["tasks"].count("Load the records") == 2
+    assert (out / "variants/study/estimates.csv").exists()
+
+
+def test_changes_merge_into_the_study_but_a_bandwidth_is_replaced(registry, variants):
+    registry.edit("bandwidth = 0.2", "bandwidth = { share = 0.2 }")
+    variants.write_text('study = "study.toml"\ngrid.h."../a b".marks.bandwidth = { events = 50 }')
+    [variant] = read_variants([variants])
+    marks = variant.load().marks
+    assert (marks.at, marks.bandwidth) == ([100, 300], {"events": 50})
+    assert variant.folder_name == "a_b"
+
+
+def test_studies_of_one_name_are_told_apart_by_folder(new_registry, tmp_path):
+    studies = [new_registry(tmp_path / name).study for name in ("north", "south")]
+    assert [variant.name for variant in read_variants(studies)] == ["north, study", "south, study"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", r"add \[variants"),
+        ("varients.a = {}", "Did you mean 'variants'"),
+        ("variants.a = 1", "should be a table"),
+        ('variants = { "a b" = {}, "A/b" = {} }', "same folder"),
+        ('variants.a.drop = ["covariates.sx"]', "Did you mean 'covariates.sex'"),
+        ("".join(f"grid.g{n} = {{ a = {{}}, b = {{}} }}\n" for n in range(40)), "the limit"),
+    ],
+    ids=range(6),
+)
+def test_a_faulty_file_of_variants_is_explained(variants, text, words):
+    variants.write_text(f'study = "study.toml"\n{text}')
+    with pytest.raises(InputError, match=words):
+        read_variants([variants])[0].load()

@@ -1,0 +1,166 @@
+import errno
+import hashlib
+import json
+import re
+from importlib.metadata import version
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import markcox as library
+from markcox import model, report
+from markcox.records import ingestion
+from markcox.report.estimates_file import read_estimates
+
+pytestmark = pytest.mark.usefixtures("brief_report")
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def run(markcox, registry, out):
+    return lambda **expected: markcox("run", registry.study, "--out", out, "--direct", **expected)
+
+
+def snapshot(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+@pytest.mark.filterwarnings("ignore::markcox.FitWarning")
+def test_a_run_gives_the_librarys_numbers_and_records_its_inputs(run, registry, out):
+    said = run()
+    gaps = pl.read_parquet(out / "patient_level/gaps.parquet")
+    expected = library.fit(
+        gaps, covariates=["sex", "smoker"], marks=[100, 300], transform="sqrt", bandwidth=0.2
+    )
+    written = read_estimates(out / "estimates.csv")
+    assert_frame_equal(written.drop("events"), expected.estimates.drop("events"), rel_tol=1e-9)
+    assert f"{written['hazard_ratio'][0]:.3f}" in said
+    manifest = json.loads((out / "manifest.json").read_text(encoding="utf-8"))
+    assert {file["path"]: file["sha256"] for file in manifest["inputs"]} == {
+        name: hashlib.sha256((registry.folder / name).read_bytes()).hexdigest()
+        for name in ("surgeries.csv", "fills.csv")
+    }
+    assert manifest["settings"]["marks"]["at"] == [100, 300]
+    assert manifest["packages"]["polars"] == pl.__version__
+    assert manifest["used"]["factor_set"] == "CDC 2022"
+    assert str(registry.folder) not in json.dumps(manifest)
+    assert not (out / "patient_level/.scratch").exists()
+
+
+def test_a_criterion_that_lists_patients_stays_out_of_the_manifest(run, registry, out):
+    registry.append("[cohort.criteria]\nconsented = \"patient_id not in ('P0000046')\"")
+    run()
+    assert not re.search(registry.PATIENT_ID, (out / "manifest.json").read_text(encoding="utf-8"))
+
+
+def test_a_failed_run_leaves_earlier_output_whole(run, registry, out, monkeypatch):
+    run()
+    before = snapshot(out)
+
+    def fail_half_way(results, into):
+        (into / "estimates.csv").write_text("half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(report, "write_report", fail_half_way)
+    registry.edit("[100, 300]", "[150]")
+    assert "No space left on device. Free some space" in run(status=1)
+    assert snapshot(out) == before
+
+
+def test_an_unexpected_error_quotes_no_data(run, monkeypatch):
+    def fail(frame, settings):
+        raise KeyError(frame["subject"][0])
+
+    monkeypatch.setattr(model, "prepare", fail)
+    said = run(status=1)
+    assert "Unexpected KeyError" in said
+    assert "in fail" in said
+    assert not re.search(r"P\d{7}", said)
+
+
+def test_passing_faults_are_retried_and_faults_in_the_data_are_not(run, registry, monkeypatch):
+    ingest, calls = ingestion.ingest, []
+
+    def flaky(study, into):
+        calls.append(list(into.iterdir()))
+        if len(calls) < 3:
+            (into / "leavings").write_text("")
+            raise OSError(errno.ESTALE, "Stale file handle")
+        ingest(study, into)
+
+    monkeypatch.setattr(ingestion, "ingest", flaky)
+    run()
+    assert calls == [[], [], []]
+    registry.edit("2017-01-02", "not a date", "surgeries.csv")
+    assert "surgeries.csv" in run(status=2)
+    assert len(calls) == 4
+
+
+def test_a_source_that_changes_under_a_run_is_read_again(run, registry, out, monkeypatch):
+    ingest, changes = ingestion.ingest, [slice(300)]
+
+    def ingest_then_change(study, into):
+        ingest(study, into)
+        if changes:
+            registry.keep_rows("surgeries.csv", changes.pop())
+
+    monkeypatch.setattr(ingestion, "ingest", ingest_then_change)
+    assert "surgeries.csv: this changed while it was read" in run()
+    assert pl.read_parquet(out / "patient_level/gaps.parquet")["subject"].n_unique() <= 300
+    changes += [slice(-1)] * 10
+    assert "kept changing" in run(status=1)
+
+
+def test_a_foreign_file_is_refused_before_any_work(run, out, work):
+    out.mkdir()
+    (out / "report.html").write_text("mine")
+    assert "will not overwrite" in run(status=2)
+    assert work["tasks"] == []
+
+
+def test_check_shows_the_attrition_and_neither_fits_nor_writes(markcox, registry, work):
+    before = snapshot(registry.folder)
+    said = markcox("check", registry.study)
+    assert "naive" in said.lower()
+    assert "ready to run" in said
+    assert work["fits"] == []
+    assert snapshot(registry.folder) == before
+    registry.edit('"Female"', '"Femal"')
+    assert "Female" in markcox("check", registry.study, status=2)
+
+
+def test_the_starter_study_runs_with_either_cohort(markcox, registry, out):
+    assert "will not overwrite" in markcox("init", registry.folder, status=2)
+    registry.study.unlink()
+    markcox("init", registry.folder)
+    markcox("check", registry.study)
+    # Every example in its comments, but for the other kind of source and others' column names.
+    examples = r"(?m)^# (?!columns|date_format|path)(\S+ = |\"Aged)"
+    registry.study.write_text(re.sub(examples, r"\1", registry.study.read_text()))
+    markcox("run", registry.study, "--out", out, "--direct")
+    assert "cohort.sql" in (out / "manifest.json").read_text(encoding="utf-8")
+
+
+def test_version(markcox):
+    assert markcox("--version") == f"markcox {version('markcox')}\n"
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [("bandwidth", "bandwith", "Did you mean 'bandwidth'"), ("fills*", "absent*", "absent")],
+)
+def test_a_faulty_study_is_reported_before_prefect_is_imported(
+    shell, registry, out, old, new, words
+):
+    registry.edit(old, new)
+    said = shell.run(
+        "markcox", "run", registry.study, "--out", out, status=2, PYTHONPROFILEIMPORTTIME=1
+    )
+    assert words in said
+    assert not re.search(r"(?m)\| +prefect$", said)
+    assert not out.exists()
