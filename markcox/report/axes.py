@@ -1,6 +1,6 @@
 """The two axes that most panels share: marks, and hazard ratios."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ def spaced_ticks(axes: Axes, candidates: Iterable[tuple[float, str]]) -> None:
     axes.set_xticks(list(kept), list(kept.values()))
 
 
-def mark_axis(axes: Axes, scale: MarkScale, words: Wording, first: Sequence[float] = ()) -> None:
+def mark_axis(axes: Axes, scale: MarkScale, words: Wording, first: Iterable[float] = ()) -> None:
     """Ticks in the user's units, on an x axis that is on the unit scale and has its limits."""
     low, high = scale.from_unit(axes.get_xlim())
     round_marks = list(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))

@@ -201,8 +201,8 @@ def _draw(chart: Chart) -> tuple[NotebookFigure, list[str]]:
 
 
 def add_caveats(figure: Figure, caveats: Sequence[str]) -> None:
-    place = {"transform": figure.dpi_scale_trans, "color": GREY, "fontsize": 7}
-    figure.text(0.08, 0.08, " ".join(caveats), **place)
+    inches = figure.dpi_scale_trans
+    figure.text(0.08, 0.08, " ".join(caveats), transform=inches, color=GREY, fontsize=7)
 
 
 def save_figure(figure: Figure, stem: Path, vector_format: str) -> bytes:

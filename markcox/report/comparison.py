@@ -135,7 +135,7 @@ def comparison_table(variants: Mapping[str, Variant]) -> Table:
 
 def _write_figure(variants: Mapping[str, Variant], into: Path) -> None:
     """A panel for each coefficient of the main figure, with a series for each variant."""
-    from .chart import Chart, save_chart
+    from .chart import Chart, Panel, save_chart
     from .ratio_charts import draw_ratios, series_panels
 
     words, marks = _shared_wording(variants), _marks(variants)
@@ -150,7 +150,7 @@ def _write_figure(variants: Mapping[str, Variant], into: Path) -> None:
         return pl.DataFrame(filled, schema=first.estimates.schema)
 
     plotted = {name for variant in variants.values() for name in variant.plotted}
-    panels = []
+    panels: list[Panel] = []
     for key, one in _compare(variants).items():
         if key.name in plotted and len(panels) < MOST_PANELS:
             # Every variant keeps its place, and so its colour, in every panel.

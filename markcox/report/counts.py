@@ -79,7 +79,7 @@ def publish(findings: Findings, smallest: int, fit: "Fit | None" = None) -> Publ
         attrition=attrition,
         sources=[_source(source, ledger) for source in findings.sources],
         checks=[_check(check, ledger) for check in findings.checks],
-        products=_products(findings.unmatched_products, smallest),
+        products=_products(findings.unmatched_products, ledger),
         notes=[_worded(note, ledger) for note in findings.notes],
     )
 
@@ -130,7 +130,7 @@ def _of_fit(fit: "Fit", ledger: Ledger) -> Published:
     gaps = fit.analysed_gaps()
     subjects = show(counts.subjects, smallest)
     levels = show_levels(gaps.unique("subject"), fit.terms, ledger)
-    events, unknown, outside, *windows = _event_counts(fit, gaps, ledger)
+    events, unknown, outside, *windows = _event_counts(fit, gaps, smallest)
     ledger.record(counts.events, events)
     # A gap table's rows are its events, and a censored gap for nearly every subject.
     ledger.record(counts.events + counts.subjects, events + subjects)
@@ -151,7 +151,7 @@ def fitted_marks(gaps: pl.DataFrame) -> pl.Series:
     return gaps.filter(pl.col("in_fit") & pl.col("event").cast(pl.Boolean))["mark"]
 
 
-def _event_counts(fit: "Fit", gaps: pl.DataFrame, ledger: Ledger) -> list[Shown]:
+def _event_counts(fit: "Fit", gaps: pl.DataFrame, smallest: int) -> list[Shown]:
     """All events; those with unknown marks; those outside the range; those in each window."""
     values, sizes = np.unique(fitted_marks(gaps).cast(pl.Float64).to_numpy(), return_counts=True)
     scale, kernel = fit.problem.scale, KERNELS[fit.settings.kernel]
@@ -168,13 +168,17 @@ def _event_counts(fit: "Fit", gaps: pl.DataFrame, ledger: Ledger) -> list[Shown]
             ),
         ]
     )
-    counts = [fit.counts.events, fit.counts.unknown_marks, fit.counts.marks_outside_range]
-    return [
-        show(count, ledger.smallest) if safe or is_small(count, ledger.smallest) else WITHHELD
-        for count, safe in zip(
-            [*counts, *windows["events"]], safe_groups(members, sizes, ledger.smallest), strict=True
-        )
-    ]
+    total, reach = fit.counts.events, smallest - 1
+    counts = [total, fit.counts.unknown_marks, fit.counts.marks_outside_range, *windows["events"]]
+    shown = []
+    for count, safe in zip(counts, safe_groups(members, sizes, smallest), strict=True):
+        if safe or is_small(count, smallest):
+            shown.append(show(count, smallest))
+        elif is_small(total - count, smallest) and total - reach >= smallest:
+            shown.append(Shown(total - reach, total - 1))
+        else:
+            shown.append(WITHHELD)
+    return shown
 
 
 def _source(source: SourceRows, ledger: Ledger) -> Source:
@@ -192,10 +196,11 @@ def _check(check: QualityCheck, ledger: Ledger) -> Check:
     return Check(check.label, ledger.show(check.count), total)
 
 
-def _products(products: list[UnmatchedProduct], smallest: int) -> list[Product]:
+def _products(products: list[UnmatchedProduct], ledger: Ledger) -> list[Product]:
+    smallest = ledger.smallest
     fills = show_parts([one.fills for one in products], smallest) or [WITHHELD] * len(products)
     shown = [
-        Product(one.product, count, show(one.patients, smallest))
+        Product(one.product, ledger.record(one.fills, count), show(one.patients, smallest))
         for one, count in zip(products, fills, strict=True)
     ]
     return sorted(shown, key=lambda one: (-one.fills.low, one.name))  # so order hides no count

@@ -91,5 +91,7 @@ class CurveCharts:
             low, high = total - z * error, total + z * error
             axes.fill_between(x, low, high, color=colour(k), alpha=0.12, linewidth=0)
         axes.axhline(0, color=INK, linewidth=0.8, linestyle=":")
+        if pl.concat(series)["cumulative"].is_null().all():
+            say_empty(axes, "Not estimable")
         axes.locator_params(axis="y", nbins=5)
         axes.set_ylabel("Cumulative coefficient")

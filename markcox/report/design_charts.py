@@ -39,7 +39,7 @@ def mark_histogram(fit: "Fit", smallest: int) -> tuple[np.ndarray, np.ndarray]:
     """Bars' heights, and their edges on the unit scale. No edge is at anyone's own mark."""
     scale, windows = fit.problem.scale, fit.windows.drop_nulls("mark")
     unit = scale.to_unit(fitted_marks(fit.analysed_gaps()).drop_nulls().to_numpy())
-    bulk = np.quantile(unit, [0.02, 0.98]) if unit.size else []
+    bulk = np.quantile(unit, [0.02, 0.98]) if unit.size else unit
     in_view = np.clip([*bulk, *scale.to_unit(windows.select("low", "high").to_numpy()).flat], 0, 1)
     low = math.floor(20 * in_view.min(initial=0.95)) / 20
     high = max(math.ceil(20 * in_view.max(initial=0)) / 20, low + 0.05)
@@ -56,8 +56,10 @@ def windows_chart(fit: "Fit", smallest: int, words: Wording) -> Chart:
 
     def draw(axes: Axes) -> None:
         top = max(heights.max(), smallest)
-        bars = {"align": "edge", "color": "#7b8594", "edgecolor": "white", "linewidth": 0.3}
-        axes.bar(edges[:-1], heights, np.diff(edges), zorder=1.5, **bars)
+        widths = np.diff(edges)
+        axes.bar(
+            edges[:-1], heights, widths, align="edge", fc="#7b8594", ec="w", lw=0.3, zorder=1.5
+        )
         distance = np.linspace(-1, 1, 101)
         for k, (mark, bandwidth) in enumerate(windows):
             x, weight = scale.to_unit(mark) + bandwidth * distance, top * kernel(distance)

@@ -66,23 +66,23 @@ def show(count: int, smallest: int) -> Shown:
 def show_parts(counts: Sequence[int], smallest: int) -> list[Shown] | None:
     """Counts whose total is published; None if no choice of ranges makes that total safe.
 
-    Beside the small counts, the largest is hidden, and then the next, until what the total
-    leaves for the hidden ones lets any small count take every value below the threshold.
+    Beside the small counts, a large one is hidden, and then another, until what the total leaves
+    for the hidden ones lets any small count take every value below the threshold. They are taken
+    by nearness in the table: taken by size, their rank would narrow the small counts down.
     """
     shown = [show(count, smallest) for count in counts]
-    small = [count for count in counts if is_small(count, smallest)]
+    small = [k for k, count in enumerate(counts) if is_small(count, smallest)]
     if not small:
         return shown
-    large = sorted((i for i, n in enumerate(counts) if n >= smallest), key=lambda i: -counts[i])
-    hidden_total = sum(small)
-    for n_hidden, index in enumerate(large, start=1):
-        hidden_total += counts[index]
-        floor = counts[large[n_hidden]] if n_hidden < len(large) else smallest
-        high = hidden_total - len(small) - (n_hidden - 1) * floor
-        if high - floor >= smallest - 2:
-            alone = hidden_total - len(small) * (smallest - 1) if n_hidden == 1 else floor
-            for hidden in large[:n_hidden]:
-                shown[hidden] = Shown(max(floor, alone), high)
+    large = [k for k, count in enumerate(counts) if count >= smallest]
+    large.sort(key=lambda k: abs(k - small[0]))
+    for n_hidden in range(1, len(large) + 1):
+        total = sum(counts[k] for k in small + large[:n_hidden])
+        high = total - len(small) - (n_hidden - 1) * smallest
+        if high - smallest >= smallest - 2:
+            low = total - len(small) * (smallest - 1) if n_hidden == 1 else smallest
+            for k in large[:n_hidden]:
+                shown[k] = Shown(max(smallest, low), high)
             return shown
     return None
 

@@ -86,7 +86,11 @@ class _Sheet:
         bold = self.table.is_prominent(row)
         self._text(line, 0, row.full_label, bold=bold, indent=int(row.indented), text_wrap=True)
         for column, (cell, side) in enumerate(zip(row.cells, self.sides, strict=False), start=1):
-            style = {"bold": cell.bold, "align": side, "indent": int(side == "left")}
+            style: dict[str, Any] = {
+                "bold": cell.bold,
+                "align": side,
+                "indent": int(side == "left"),
+            }
             if number_format := _number_format(cell):
                 self.sheet.write_number(
                     line, column, cell.number, self.style(num_format=number_format, **style)

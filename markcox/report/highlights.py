@@ -65,7 +65,7 @@ def highlights_table(results: RunResults) -> Table | None:
         label = words.coefficient(term.name, level)
         rows.append(Row(label, tuple(cells), detail=words.baseline(term)))
     return Table(
-        title=f"The clearest change in each covariate whose association differs by {words.mark.one}",
+        title=f"The clearest change in each covariate that differs by {words.mark.one}",
         stub="Covariate",
         columns=tuple(column[1:] for column in ratio_columns(marks, words)),
         rows=tuple(rows),

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from dataclasses import replace
 from pathlib import Path
 
 from .table import Cell, Row, Table
@@ -86,8 +87,10 @@ def _longtable(table: Table) -> str:
             r"\begingroup" + (r"\footnotesize" if table.is_wide else ""),
             r"\setlength{\tabcolsep}{4pt}\setlength{\LTcapwidth}{\linewidth}",
             r"\setlength{\LTpost}{4pt}",
-            f"\\sbox0{{\\begin{{tabular}}{{{alignment}}}{widest}\\end{{tabular}}}}",
-            r"\edef\labelspace{\the\dimexpr\linewidth-\wd0-4\tabcolsep\relax}",
+            f"\\sbox0{{\\begin{{tabular}}{{l{alignment}}}",
+            *_header(replace(table, stub="")),
+            f" & {widest}\\end{{tabular}}}}",
+            r"\edef\labelspace{\the\dimexpr\linewidth-\wd0-2\tabcolsep\relax}",
             r"\begin{longtable}{>{\raggedright\arraybackslash}p{\labelspace}" + alignment + "}",
             f"\\caption{{{escape(table.title)}}}\\\\",
             head + "\n" + r"\endfirsthead",
@@ -99,7 +102,7 @@ def _longtable(table: Table) -> str:
             r"\end{longtable}",
             r"\footnotesize\setlength{\parindent}{0pt}",
             *notes,
-            r"\endgroup" + (r"\clearpage" if table.is_wide else ""),
+            r"\endgroup" + r"\bigskip",
         ]
     )
 
@@ -107,8 +110,7 @@ def _longtable(table: Table) -> str:
 def _widest(table: Table, column: int) -> str:
     """A stand-in for the column's width: its longest few cells, stacked."""
     cells = {_cell(table, row.cells[column]) for row in table.rows if row.cells}
-    texts = [*sorted(cells, key=lambda text: (-len(text), text))[:3]]
-    texts.append(_bold(table.columns[column][-1]))
+    texts = sorted(cells, key=lambda text: (-len(text), text))[:3]
     return r"\shortstack{" + r"\\".join(texts) + "}"
 
 

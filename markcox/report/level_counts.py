@@ -58,13 +58,13 @@ def _reveals_small_set(overlaps: NDArray[np.float64], exact: list[int], smallest
 
     Both happen when two covariates code one thing, such as a procedure and its specialty.
     """
-    sizes, among = np.diag(overlaps), overlaps[np.ix_(exact, exact)]
+    sizes, among = np.diag(overlaps), overlaps[exact][:, exact]
     excess = sizes[exact][:, None] - sizes[exact]
     if ((among == sizes[exact]) & (excess > 0) & (excess < smallest)).any():
         return True
     small = np.flatnonzero((sizes > 0) & (sizes < smallest))
     if not small.size:
         return False
-    shared = overlaps[np.ix_(exact, small)]
+    shared = overlaps[exact][:, small]
     explained = (shared * np.linalg.lstsq(among, shared)[0]).sum(axis=0)
     return bool((sizes[small] - explained < 1e-6).any())

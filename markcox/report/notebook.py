@@ -85,4 +85,6 @@ def plot_prediction(fit: "Fit", extras: "Extras") -> "Figure":
     from .prediction_charts import prediction_charts
 
     charts = prediction_charts(extras, fit.problem.scale, _wording(fit))
+    if not charts:
+        raise InputError("profiles: nothing can be predicted. The status in predict() says why.")
     return draw(replace(charts[0], panels=[panel for chart in charts for panel in chart.panels]))

@@ -105,11 +105,12 @@ def baseline_chart(baseline: pl.DataFrame, words: Wording) -> Chart:
 
 
 def prediction_charts(extras: "Extras", scale: MarkScale, words: Wording) -> list[Chart]:
+    """What could not be estimated is left out. The table says why."""
     charts = []
     if extras.incidence is not None:
-        charts.append(incidence_chart(extras.incidence, words))
+        charts.append(incidence_chart(extras.incidence.drop_nulls("probability"), words))
     if extras.mark_density is not None:
-        charts.append(density_chart(extras.mark_density, scale, words))
+        charts.append(density_chart(extras.mark_density.drop_nulls("density"), scale, words))
     if extras.baseline_hazard is not None:
-        charts.append(baseline_chart(extras.baseline_hazard, words))
+        charts.append(baseline_chart(extras.baseline_hazard.drop_nulls("cumulative_hazard"), words))
     return [chart for chart in charts if chart.panels]

@@ -77,7 +77,9 @@ class RatioCharts:
     words: Wording
 
     def main(self, terms: Sequence[Term]) -> Chart:
-        return Chart("main_figure", self._caption(), self.panels(terms), caveats=self.words.caveats)
+        return Chart(
+            "main_figure", self._caption(terms), self.panels(terms), caveats=self.words.caveats
+        )
 
     def paged(self, terms: Sequence[Term]) -> list[Chart]:
         """In figures of a page each."""
@@ -86,7 +88,7 @@ class RatioCharts:
             panels[k : k + PANELS_PER_FIGURE] for k in range(0, len(panels), PANELS_PER_FIGURE)
         ]
         return [
-            Chart(f"hazard_ratios_{k}", self._caption(), page, caveats=self.words.caveats)
+            Chart(f"hazard_ratios_{k}", self._caption(terms), page, caveats=self.words.caveats)
             for k, page in enumerate(pages, start=1)
         ]
 
@@ -103,7 +105,7 @@ class RatioCharts:
             )
         ]
 
-    def _caption(self) -> str:
+    def _caption(self, terms: Sequence[Term]) -> str:
         words = self.words
         caption = (
             f"Adjusted hazard ratios of {words.event.one} at each {words.mark.one}, with "
@@ -111,10 +113,11 @@ class RatioCharts:
             f"{words.event.many} of that {words.mark.one} come sooner; below it, later. The shaded "
             f"column is the non-mark-specific model, which ignores the {words.mark.one}."
         )
-        shown = self.estimates.drop_nulls("hazard_ratio")
+        plotted = self.estimates.filter(pl.col("covariate").is_in([term.name for term in terms]))
+        shown = plotted.drop_nulls("hazard_ratio")
         if (shown["status"] != OK).any():
             caption += " A hollow point needs care: see its footnote in the table."
-        if len(shown) < len(self.estimates):
+        if len(shown) < len(plotted):
             caption += " What could not be estimated has no point."
         return caption
 
@@ -125,7 +128,7 @@ def draw_ratios(scale: MarkScale, words: Wording, series: list[pl.DataFrame], ax
     unit = scale.to_unit(marks)
     places = (unit - unit[0]) / np.ptp(unit) if len(unit) > 1 else np.full(len(unit), 0.5)
     ribbons = len(marks) * len(series) > _MOST_ERROR_BARS or len(marks) > 15
-    dodge = min(0.03, 0.75 * np.diff(places).min(initial=1) / len(series))
+    dodge = np.clip(0.75 * np.diff(places).min(initial=1) / len(series), 0.012, 0.03)
     everything = pl.concat(series)
     # Intervals that rest on few events can be vast, and would flatten all the others.
     ends = pl.col("conf_low", "conf_high")

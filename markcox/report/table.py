@@ -11,7 +11,7 @@ from string import ascii_lowercase
 
 from ..errors import InputError
 
-GROUPS_PER_PAGE = 6  # models that fit across a landscape page
+GROUPS_PER_PAGE, CHARACTERS_PER_PAGE = 6, 135  # what fits beside the labels, in landscape
 # By suffix: the module whose `write(table, path)` makes that file. Some are slow to import.
 _WRITERS = {"csv": "plain", "html": "html", "tex": "latex", "docx": "word", "xlsx": "excel"}
 FORMATS = tuple(_WRITERS)
@@ -130,9 +130,12 @@ class Table:
         """Whether it is printed in landscape."""
         return len(self.columns) > 6
 
-    def parts(self, most_groups: int = GROUPS_PER_PAGE) -> list["Table"]:
-        """The table cut into equally wide ones that each fit a page."""
+    def parts(self, most_groups: int | None = None) -> list["Table"]:
+        """The table cut into about equally wide ones, which by default each fit a page."""
         groups = self.groups
+        if most_groups is None:
+            fitting = CHARACTERS_PER_PAGE * len(groups) // sum(self.widths[1:])
+            most_groups = min(max(fitting, 1), GROUPS_PER_PAGE)
         n_parts = -(-len(groups) // most_groups)
         if n_parts == 1:
             return [self]

@@ -31,9 +31,9 @@ def write(table: Table, path: Path) -> None:
     page.page_width, page.page_height = width, height
     page.left_margin = page.right_margin = page.top_margin = page.bottom_margin = _MARGIN
 
-    for k, part in enumerate(table.parts()):
+    for part in table.parts():
         title = document.add_paragraph()
-        title.paragraph_format.page_break_before = k > 0
+        title.paragraph_format.space_before = Pt(12)
         title.paragraph_format.keep_with_next, title.paragraph_format.space_after = True, Pt(6)
         run = title.add_run(printable(part.title))
         run.bold, run.font.size = True, Pt(11)

@@ -1,0 +1,61 @@
+import pytest
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+# Text that is tiny, leaves its panel or lies on other text; and what leaves the page or its cell.
+FAULTS = """() => {
+  const faults = [], box = element => element.getBoundingClientRect();
+  for (const svg of document.querySelectorAll("svg")) {
+    const panel = box(svg), texts = [...svg.querySelectorAll("text")], boxes = texts.map(box);
+    boxes.forEach((a, i) => {
+      const outside = a.left < panel.left - 1 || a.right > panel.right + 1
+        || a.top < panel.top - 1 || a.bottom > panel.bottom + 1;
+      const covered = boxes.slice(i + 1).some(b =>
+        Math.min(a.right, b.right) - Math.max(a.left, b.left) > 2
+        && Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top) > 3);
+      const tiny = Math.min(a.height, 2 * a.width) < 9;
+      if (outside || covered || tiny) faults.push(texts[i].textContent);
+    });
+  }
+  for (const element of document.querySelectorAll("th, td, p, li, dd, .box"))
+    if (box(element).right > innerWidth || element.scrollWidth > element.clientWidth + 1)
+      faults.push(element.textContent);
+  return faults;
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser(program):
+    chromium = program("chromium", "chromium-browser", "google-chrome")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+        yield browser
+        browser.close()
+
+
+@pytest.mark.parametrize("width", [1280, 390])
+def test_the_demos_report_shows_everything_and_asks_for_nothing(
+    browser, demo_results, demo_report, width
+):
+    address = (demo_report / "report.html").as_uri()
+    page, requests, complaints = browser.new_page(viewport={"width": width, "height": 844}), [], []
+    page.on("request", lambda request: requests.append(request.url))
+    page.on("console", lambda message: complaints.append(message.text))  # such as a blocked request
+    page.goto(address)
+
+    assert requests == [address] and complaints == []
+    opening = page.inner_text("header")
+    assert "Synthetic data" in opening
+    assert f"{demo_results.fit.counts.subjects:,} patients" in opening
+    main = page.locator("figure").first.locator("svg")
+    assert main.count() == 6 and main.first.bounding_box()["y"] < 400
+    ratio = demo_results.fit.estimates.filter(covariate="smoker", mark=450)["hazard_ratio"].item()
+    assert page.locator("#estimates b", has_text=f"{ratio:.3f}").first.is_visible()
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.evaluate(FAULTS) == []

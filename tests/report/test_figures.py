@@ -1,0 +1,93 @@
+"""What is drawn, read back from Matplotlib's own objects; and how a fit shows in Python."""
+
+import matplotlib
+import numpy as np
+import polars as pl
+import pytest
+
+import markcox
+from markcox.report.comparison import summarise, write_comparison
+
+
+@pytest.fixture(scope="module")
+def fit(run_gaps, gap_table):
+    marks = {"at": [81, 9, 36], "range": [0, 100], "transform": "sqrt", "bandwidth": 0.25}
+    return run_gaps(gap_table(), marks=marks).fit
+
+
+def test_the_plot_puts_each_estimate_over_its_mark_on_a_log_axis(fit):
+    (axes,) = fit.plot(["arm"]).axes
+    rows = fit.estimates.filter(covariate="arm").sort("mark", nulls_last=True)
+    points = next(line for line in axes.lines if line.get_marker() == "o")
+    assert points.get_ydata() == pytest.approx(rows["hazard_ratio"].to_numpy())
+    ticks = {label.get_position()[0]: label.get_text() for label in axes.get_xticklabels()}
+    assert [ticks[x] for x in points.get_xdata()] == ["9", "36", "81", "Any"]
+    assert points.get_xdata()[:3] == pytest.approx([0, 0.5, 1])  # evenly spaced square roots
+    bars = np.array(axes.collections[0].get_segments())[:, :, 1]
+    assert bars == pytest.approx(rows["conf_low", "conf_high"].to_numpy())
+    assert axes.get_yscale() == "log"
+    assert axes.get_ylim()[0] < bars.min() and bars.max() < axes.get_ylim()[1]
+    assert any(list(line.get_ydata()) == [1, 1] for line in axes.lines)
+    assert [float(label.get_text()) for label in axes.get_yticklabels()] == pytest.approx(
+        axes.get_yticks()
+    )
+
+
+def test_the_curve_is_drawn_with_its_band(fit):
+    (axes,) = fit.plot_curve(["age"], marks=5).axes
+    rows = fit.curve(5).filter(covariate="age")
+    assert axes.lines[0].get_ydata() == pytest.approx(rows["hazard_ratio"].to_numpy())
+    band = axes.collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == (rows["band_low"].min(), rows["band_high"].max())
+
+
+def test_predictions_are_drawn(fit):
+    profile = {"arm": "Treated"}
+    chances, _, _ = fit.plot_prediction({"Treated": profile}, [30], cuts=[50]).axes
+    expected = fit.predict(profile, [30], cuts=[50]).filter(outcome="event")["probability"]
+    assert [line.get_ydata()[-1] for line in chances.lines] == pytest.approx(list(expected))
+
+
+def test_a_fit_shows_itself_in_a_console_and_a_notebook(fit, tmp_path):
+    before = dict(matplotlib.rcParams)
+    ratio = f"{fit.estimates['hazard_ratio'][0]:.3f}"
+    fit.table().save(tmp_path / "table.csv")
+    saved = (tmp_path / "table.csv").read_text(encoding="utf-8")
+    for text in (repr(fit), fit._repr_html_(), repr(fit.table()), fit.table()._repr_html_(), saved):
+        assert ratio in text and "ref: Control" in text
+    assert "200 subjects, 400 events" in fit.summary()
+    assert fit.plot()._repr_png_().startswith(b"\x89PNG")
+    assert dict(matplotlib.rcParams) == before
+
+
+def test_a_wrong_name_is_refused_with_the_cure(fit):
+    with pytest.raises(markcox.InputError, match="Did you mean 'arm'"):
+        fit.plot(["arms"])
+    with pytest.raises(markcox.InputError, match=r"\.docx"):
+        fit.table().save("table.doc")
+
+
+def test_variants_are_compared_like_with_like(run_gaps, gap_table, read_table, tmp_path):
+    gaps = gap_table()
+    runs = {
+        "=all": run_gaps(gaps),
+        "nearly all": run_gaps(gaps.head(3 * 197), marks={"at": [70, 90], "bandwidth": 0.2}),
+        "flipped": run_gaps(gaps, covariates={"arm": {"reference": "Treated"}}),
+    }
+    write_comparison({name: summarise(run) for name, run in runs.items()}, tmp_path)
+    rows = [[text for text, _ in row] for row in read_table(tmp_path / "comparison.csv")]
+    assert [row[0] for row in rows[1:9]] == [
+        "arm: Treated (ref: Control)",
+        "=all (N: 200)",
+        "nearly all (N: 190 to 199)",
+        "age (per unit)",
+        "=all (N: 200)",
+        "nearly all (N: 190 to 199)",
+        "arm: Control (ref: Treated)",
+        "flipped (N: 200)",
+    ]
+    ratios = runs["nearly all"].fit.estimates.filter(pl.col("covariate") == "arm")["hazard_ratio"]
+    assert rows[0][1::2] == ["Mark 30 HR", "Mark 70 HR", "Mark 90 HR", "Any mark HR"]
+    assert rows[3][1::2] == ["", *(f"{ratio:.3f}" for ratio in ratios)]
+    figure = (tmp_path / "comparison_figure.svg").read_text(encoding="utf-8")
+    assert all(f">{name}<" in figure for name in runs)

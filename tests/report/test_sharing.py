@@ -1,0 +1,252 @@
+"""A whole run with small cells, attacked with nothing but its shareable files."""
+
+import io
+import re
+import zipfile
+from datetime import date, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+from rich.console import Console
+from scipy.optimize import linprog
+
+from markcox.report import print_findings, print_results
+from markcox.report.descriptive import descriptive_table
+from markcox.report.design_charts import mark_histogram
+from markcox.report.markdown import attrition_markdown, results_markdown
+
+STUDY = """
+[sources]
+surgeries = {{ path = "surgeries.csv" }}
+fills = {{ path = "fills.csv" }}
+[cohort]
+data_end = 2019-12-31
+[marks]
+at = [100, 110, 500]
+range = [0, 1000]
+bandwidth = [0.05, 0.1, 0.05]
+[covariates]
+race = {{ reference = "White" }}
+dialysis = {{}}
+insured = {{}}
+flag = {{}}
+[inference]
+curve = 3
+[report]
+smallest_count = {smallest}
+"""
+# The small cells, as sums of the unknowns that the attacker names.
+SMALL = {
+    "not_naive": 4,
+    "dropped": 3,
+    "Other": 5,
+    "dialysis": 6,
+    "uninsured": 2,
+    "flag": 7,
+    "twice": 8,
+    "unknown": 9,
+    "fringe": 2,
+    "high": 3,
+}
+
+
+def write_registry(folder, smallest):
+    """300 are analysed. 3 more lack a race, 4 are not naive, and 50 have no initial fill."""
+    rng, n, start = np.random.default_rng(0), 357, date(2019, 1, 1)
+    ids = [f"ID{k:05}Q" for k in range(n)]
+
+    def some(first, count):
+        return (np.arange(n) >= first) & (np.arange(n) < first + count)
+
+    pl.DataFrame(
+        {
+            "patient_id": ids,
+            "surgery_date": start,
+            "race": ["Other"] * 5 + ["Black"] * 65 + ["White"] * 230 + [None] * 3 + ["White"] * 54,
+            "dialysis": some(20, 6),
+            "insured": ~some(80, 2),
+            "flag": some(100, 7) * 1,
+        }
+    ).write_csv(folder / "surgeries.csv")
+    doses = [100.0] * 186 + [180.0] * 2 + [500.0] * 3 + [800.0] * 70 + [None] * 9
+    fills = [(ids[k], 0, 100.0) for k in range(307)] + [
+        (ids[k], -90, 50.0) for k in range(303, 307)
+    ]
+    fills += [(ids[k], int(rng.integers(20, 300)), dose) for k, dose in enumerate(doses)]
+    frame = pl.DataFrame(
+        [(who, start + timedelta(day), dose, f"RX{k}") for k, (who, day, dose) in enumerate(fills)],
+        schema=["patient_id", "fill_date", "ome", "rx_number"],
+        orient="row",
+    )
+    pl.concat([frame, frame.head(8)]).write_csv(folder / "fills.csv")
+    (folder / "study.toml").write_text(STUDY.format(smallest=smallest), encoding="utf-8")
+    return folder / "study.toml"
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory, run_records):
+    return run_records(write_registry(tmp_path_factory.mktemp("small"), 11))
+
+
+@pytest.fixture(scope="module")
+def report(results, written):
+    return written(results)
+
+
+def facts(folder, read_table):
+    """(the unknowns that add up to a published count, that count as it is written)."""
+
+    def cells(name):
+        return [[text for text, _ in row] for row in read_table(folder / f"{name}.csv")]
+
+    analysed = "White Black Other"
+    cohort = f"{analysed} dropped"
+    everyone = f"{cohort} not_naive no_initial"
+    refills = "usual fringe high top unknown"
+    start, _, naive, initial, missing = cells("attrition")[1:6]
+    found = [(everyone, start[2]), ("not_naive", naive[1]), (f"{cohort} no_initial", naive[2])]
+    found += [("no_initial", initial[1]), (cohort, initial[2])]
+    found += [("dropped", missing[1]), (analysed, missing[2])]
+
+    described = dict(cells("descriptive_table"))
+    total = described["Characteristic"].removeprefix("N = ")
+    found += [
+        (level, described[level]) for level in ("White", "Black", "Other", "dialysis", "flag")
+    ]
+    found += [(analysed, total), ("insured uninsured", total), ("insured", described["insured"])]
+
+    sources = [row[1] for row in cells("source_rows")]
+    found += [(everyone, sources[2]), (everyone, sources[3])]
+    found += [("used twice", sources[5]), ("used", sources[6]), ("twice", sources[7])]
+    checks = {row[0]: row[1:] for row in cells("data_checks")}
+    found += zip(
+        (f"{cohort} not_naive", everyone),
+        checks["Patients with surgery who have any fill"],
+        strict=True,
+    )
+    found += zip(("unknown", refills), checks["Refills of unknown dose"], strict=True)
+
+    events = pl.read_csv(folder / "estimates.csv").unique("mark", maintain_order=True)["events"]
+    windows = zip(("usual", "usual fringe", "high", refills), events, strict=True)
+    return found + [(names, str(count)) for names, count in windows if count is not None]
+
+
+def narrowest_ranges(known):
+    """Each small cell's least and greatest value that agrees with everything published."""
+    unknowns = sorted({name for names, _ in known for name in names.split()} | set(SMALL))
+    rows, limits = [], []
+    for names, text in known:
+        numbers = [int(n.replace(",", "")) for n in re.findall(r"[\d,]+", text.split(" (")[0])]
+        if not numbers:
+            continue
+        assert "%" not in text or re.fullmatch(
+            r"[\d,]+ \(.*%\)", text
+        )  # only beside an exact count
+        low, high = {"<": (1, numbers[0] - 1), ">": (numbers[0] + 1, 1e9)}.get(
+            text[0], (numbers[0], numbers[-1])
+        )
+        row = np.isin(unknowns, names.split()) * 1
+        rows += [row, -row]
+        limits += [high, -low]
+
+    def extreme(name, sign):
+        found = linprog(sign * (np.array(unknowns) == name), rows, limits, bounds=(0, 1e6))
+        return round(sign * found.fun)
+
+    return {name: (extreme(name, 1), extreme(name, -1)) for name in SMALL}
+
+
+def test_no_small_cell_can_be_recovered_from_the_published_totals(report, read_table):
+    for name, (low, high) in narrowest_ranges(facts(report, read_table)).items():
+        assert low <= 1 and high >= 9, name  # one check shows that two cells add up to under 11
+
+
+def test_the_same_attack_succeeds_if_only_the_small_cells_are_hidden(
+    tmp_path, run_records, written, read_table
+):
+    known = facts(written(run_records(write_registry(tmp_path, 1))), read_table)
+    naive = [(names, re.sub(r"^([1-9]|10)( .*)?$", "<11", text)) for names, text in known]
+    recovered = {name: low for name, (low, high) in narrowest_ranges(naive).items() if low == high}
+    by_subtraction = ("not_naive", "dropped", "Other", "uninsured", "twice", "fringe")
+    assert recovered == {name: SMALL[name] for name in by_subtraction}
+
+
+def test_no_small_count_is_written_in_words_or_on_the_terminal(results, report, page_text):
+    console = Console(file=io.StringIO(), width=200)
+    print_results(results, console)
+    print_findings(results.findings, results.study, console)
+    markdown = results_markdown(results) + attrition_markdown(results)
+    for text in (page_text(report), console.file.getvalue(), markdown.replace("\\", "")):
+        assert "<11 subjects lack a value" in text and "<11 events have an unknown" in text
+        assert not re.search(
+            r"(?<!than )\b([1-9]|10) (patients|subjects|events|refills|excluded)", text
+        )
+    assert "events" not in pl.read_csv(report / "curve.csv").columns
+
+
+def test_the_histogram_has_no_small_bar_and_no_exact_one(results):
+    heights, _ = mark_histogram(results.fit, 11)
+    exact, _ = mark_histogram(results.fit, 1)
+    assert sorted(exact[exact > 0]) == [2, 3, 70, 186]
+    assert sorted(heights[heights > 0]) == [66, 176]
+
+
+def test_no_patient_id_is_in_any_file(report):
+    files = [path for path in report.rglob("*") if path.is_file()]
+    assert len(files) > 20
+    for path in files:
+        contents = [path.read_bytes()]
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                contents = [archive.read(name) for name in archive.namelist()]
+        assert not any(re.search(rb"ID\d{5}Q", content) for content in contents), path.name
+
+
+def described(results):
+    table = descriptive_table(results.fit, results.published, results.wording)
+    return {row.label: row.cells[0].text for row in table.rows if row.cells}
+
+
+def test_a_mean_that_would_give_a_count_away_is_withheld(run_gaps, gap_table):
+    covariates = {
+        "few_users": [0] * 194 + [1, 2, 3, 5, 8, 13],
+        "three_values": [0] * 100 + [1] * 96 + [2] * 4,
+        "many_users": [0] * 150 + list(range(50)),
+    }
+    found = described(
+        run_gaps(gap_table(**covariates), covariates={name: {} for name in covariates})
+    )
+    assert found["few_users, mean (SD)"] == found["three_values, mean (SD)"] == "withheld"
+    assert found["many_users, mean (SD)"].startswith("6.12 (")
+
+
+def test_one_covariate_does_not_give_away_anothers_small_level(run_gaps, gap_table):
+    covariates = {
+        "site": ["a"] * 4 + ["b"] * 30 + ["c"] * 26 + ["d"] * 140,
+        "region": ["North"] * 4 + ["South"] * 30 + ["North"] * 26 + ["South"] * 140,  # a and c
+        "ill": [False] * 150 + [True] * 50,
+        "very_ill": [False] * 153 + [True] * 47,
+    }
+    found = described(
+        run_gaps(gap_table(**covariates), covariates={name: {} for name in covariates})
+    )
+    assert (found["a"], found["b"], found["c"]) == ("<11", "24 to 33", "26 (13.0%)")
+    assert found["North"] == found["South"] == found["very_ill"] == "withheld"
+    assert found["ill"] == "50 (25.0%)"
+
+
+def test_a_small_stratum_has_no_baseline_of_its_own(run_gaps, gap_table):
+    results = run_gaps(
+        gap_table(site=["Large"] * 196 + ["Tiny"] * 4),
+        model={"strata": "site"},
+        prediction={"profiles": {"Typical": {"site": "Large"}}, "days": [20]},
+    )
+    assert set(results.extras.baseline_hazard["stratum"]) == {"Large", "Tiny"}
+    assert set(results.shareable_extras.baseline_hazard["stratum"]) == {"Large"}
+
+
+def test_a_cohort_that_is_itself_small_shows_no_count(run_gaps, gap_table, written, page_text):
+    text = page_text(written(run_gaps(gap_table(4))))
+    assert "<11 subjects with <11 events" in text and "N < 11" in text
+    assert "Control withheld Treated withheld age, mean (SD) withheld" in text
