@@ -171,7 +171,8 @@ def draw(chart: Chart) -> NotebookFigure:
 
 def _draw(chart: Chart) -> tuple[NotebookFigure, list[str]]:
     """The figure, and each panel's place in it as an SVG viewBox."""
-    per_row = min(len(chart.panels), round(_ROW_WIDTH / chart.width))
+    n_rows = -(-len(chart.panels) // round(_ROW_WIDTH / chart.width))
+    per_row = -(-len(chart.panels) // n_rows)
     headings = [_Heading(panel, chart.width) for panel in chart.panels]
     heights = [
         _ABOVE + max(one.height for one in headings[k : k + per_row]) + _PLOT_HEIGHT + _BELOW

@@ -5,7 +5,6 @@ from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
-import polars as pl
 
 from ..findings import AttritionStep, Findings, Note, QualityCheck, SourceRows, UnmatchedProduct
 from ..model.kernels import KERNELS
@@ -127,10 +126,9 @@ def _attrition(steps: list[AttritionStep], ledger: Ledger) -> list[Step]:
 
 def _of_fit(fit: "Fit", ledger: Ledger) -> Published:
     counts, smallest = fit.counts, ledger.smallest
-    gaps = fit.analysed_gaps()
     subjects = show(counts.subjects, smallest)
-    levels = show_levels(gaps.unique("subject"), fit.terms, ledger)
-    events, unknown, outside, *windows = _event_counts(fit, gaps, smallest)
+    levels = show_levels(fit.problem.table.subjects, fit.terms, ledger)
+    events, unknown, outside, *windows = _event_counts(fit, smallest)
     ledger.record(counts.events, events)
     # A gap table's rows are its events, and a censored gap for nearly every subject.
     ledger.record(counts.events + counts.subjects, events + subjects)
@@ -146,14 +144,9 @@ def _of_fit(fit: "Fit", ledger: Ledger) -> Published:
     )
 
 
-def fitted_marks(gaps: pl.DataFrame) -> pl.Series:
-    """The mark of each event that the fit used; null where unknown."""
-    return gaps.filter(pl.col("in_fit") & pl.col("event").cast(pl.Boolean))["mark"]
-
-
-def _event_counts(fit: "Fit", gaps: pl.DataFrame, smallest: int) -> list[Shown]:
+def _event_counts(fit: "Fit", smallest: int) -> list[Shown]:
     """All events; those with unknown marks; those outside the range; those in each window."""
-    values, sizes = np.unique(fitted_marks(gaps).cast(pl.Float64).to_numpy(), return_counts=True)
+    values, sizes = np.unique(fit.problem.events.mark, return_counts=True)
     scale, kernel = fit.problem.scale, KERNELS[fit.settings.kernel]
     unit = scale.to_unit(values)
     windows = fit.windows.drop_nulls("mark")

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import polars as pl
 
-from .counts import Published, fitted_marks
+from .counts import Published
 from .disclosure import WITHHELD, Shown
 from .level_counts import NO_YES
 from .table import Cell, Row, Table
@@ -18,12 +18,11 @@ _HIDDEN = Cell(str(WITHHELD))
 
 
 def descriptive_table(fit: "Fit", published: Published, words: Wording) -> Table:
-    gaps = fit.analysed_gaps()
-    subjects = gaps.unique("subject", maintain_order=True)
+    subjects = fit.problem.table.subjects
     rows = [
         row for term in fit.terms for row in _covariate_rows(subjects[term.name], published, words)
     ]
-    rows += _follow_up_rows(gaps, published.smallest, words)
+    rows += _follow_up_rows(fit, published.smallest, words)
     counts = [count for levels in published.levels.values() for count in levels.values()]
     counts += [WITHHELD for row in rows if _HIDDEN in row.cells]
     return Table(
@@ -69,17 +68,18 @@ def _mean(values: pl.Series, smallest: int) -> Cell:
     return Cell(f"{rounded(numbers.mean())} ({rounded(spread)})")
 
 
-def _follow_up_rows(gaps: pl.DataFrame, smallest: int, words: Wording) -> list[Row]:
-    event = pl.col("event").cast(pl.Boolean)
-    subject, (one, many) = words.subject.one, (words.event.one, words.event.many)
-    per_subject = gaps.group_by("subject").agg(event.sum())["event"]
+def _follow_up_rows(fit: "Fit", smallest: int, words: Wording) -> list[Row]:
+    gaps, subject = fit.problem.table.gaps, words.subject.one
+    one, many = words.event.one, words.event.many
+    per_subject = gaps.group_by("index").agg(pl.sum("event"))["event"]
+    marks = pl.Series(fit.problem.events.mark).drop_nans()
     unit = f", {words.time_unit}" if words.time_unit else ""
     mark_unit = f", {words.mark_unit}" if words.mark_unit else ""
     measures = {
         f"{capital(many)} per {subject}": per_subject,
-        f"Gap before each {one}{unit}": gaps.filter(event)["gap"],
+        f"Gap before each {one}{unit}": gaps.filter("event")["gap"],
         f"Any gap, censored ones included{unit}": gaps["gap"],
-        f"{capital(words.mark.one)} of each {one}{mark_unit}": fitted_marks(gaps).drop_nulls(),
+        f"{capital(words.mark.one)} of each {one}{mark_unit}": marks,
     }
     return [
         Row(f"{capital(many)} and gaps, median (IQR)"),

@@ -27,9 +27,9 @@ from .chart import (
     line_style,
     wrapped,
 )
-from .counts import Published, fitted_marks
+from .counts import Published
 from .disclosure import rounded_down
-from .wording import Wording, capital
+from .wording import Wording, capital, printable
 
 if TYPE_CHECKING:
     from ..model import Fit
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 def mark_histogram(fit: "Fit", smallest: int) -> tuple[np.ndarray, np.ndarray]:
     """Bars' heights, and their edges on the unit scale. No edge is at anyone's own mark."""
     scale, windows = fit.problem.scale, fit.windows.drop_nulls("mark")
-    unit = scale.to_unit(fitted_marks(fit.analysed_gaps()).drop_nulls().to_numpy())
+    unit = fit.problem.events.unit_mark[~np.isnan(fit.problem.events.mark)]
     bulk = np.quantile(unit, [0.02, 0.98]) if unit.size else unit
     in_view = np.clip([*bulk, *scale.to_unit(windows.select("low", "high").to_numpy()).flat], 0, 1)
     low = math.floor(20 * in_view.min(initial=0.95)) / 20
@@ -118,32 +118,24 @@ def criterion_chart(criterion: pl.DataFrame, rule: str, words: Wording) -> Chart
     return Chart("bandwidth", caption, [panel], BROAD, words.caveats)
 
 
-def attrition_boxes(published: Published, words: Wording) -> list[tuple[str, str, str]]:
-    """For each step: who left ("" at the start), and the count and caption of who remains."""
-    steps, many = published.attrition, words.subject.many
-    boxes = []
-    for k, step in enumerate(steps):
-        left = f"{capital(step.label)}: {step.excluded} excluded" if k else ""
-        caption = "Analysed" if k == len(steps) - 1 else "" if k else capital(step.label)
-        boxes.append((left, f"{step.remaining} {many}", caption))
-    return boxes
-
-
 def attrition_figure(published: Published, words: Wording) -> Figure:
     """Drawn downwards from the top, in inches."""
     with house_style():
         figure = Figure()
         axes = figure.add_axes((0, 0, 1, 1), xlim=(0, 6.5), frame_on=False, xticks=[], yticks=[])
         arrow = {"arrowstyle": "-|>", "color": INK, "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
-        y, boxes = 0.1, attrition_boxes(published, words)
-        for k, (left, count, caption) in enumerate(boxes):
-            if left:
-                end = _box(axes, 2.9, y + 0.08, 3.5, wrapped(left, 52, 6), GREY, "white") + 0.08
+        y, steps = 0.1, published.attrition
+        for k, step in enumerate(steps):
+            if k:
+                lines = [f"{step.excluded} excluded", *wrapped(capital(step.label), 52, 6)]
+                end = _box(axes, 2.9, y + 0.08, 3.5, lines, GREY, "white") + 0.08
                 axes.annotate("", (1.4, end), (1.4, y), arrowprops=arrow)
                 axes.annotate("", (2.9, (y + end) / 2), (1.4, (y + end) / 2), arrowprops=arrow)
                 y = end
-            lines = [*wrapped(caption, 38, 4), *wrapped(count, 38)]
-            y = _box(axes, 0.1, y, 2.6, lines, INK, PALE if k == len(boxes) - 1 else "white")
+            is_last = k == len(steps) - 1
+            caption = "Analysed" if is_last else "" if k else capital(step.label)
+            lines = [f"{step.remaining} {words.subject.many}", *wrapped(caption, 38, 4)]
+            y = _box(axes, 0.1, y, 2.6, lines, INK, PALE if is_last else "white")
         height = y + 0.1 + 0.2 * bool(words.caveats)
         axes.set_ylim(height, 0)
         figure.set_size_inches(6.5, height)
@@ -154,10 +146,11 @@ def attrition_figure(published: Published, words: Wording) -> Figure:
 def _box(
     axes: Axes, x: float, y: float, width: float, lines: list[str], edge: str, fill: str
 ) -> float:
-    """Returns where the box ends."""
+    """Its first line is a count. Returns where the box ends."""
     height = 0.16 * len(lines) + 0.16
     shape = "round,pad=0,rounding_size=0.04"
     axes.add_patch(FancyBboxPatch((x, y), width, height, shape, ec=edge, fc=fill, lw=0.8))
     for k, line in enumerate(lines):
-        axes.text(x + width / 2, y + 0.2 + 0.16 * k, line, ha="center", fontsize=8.5)
+        weight = "normal" if k else "bold"
+        axes.text(x + width / 2, y + 0.2 + 0.16 * k, printable(line), ha="center", weight=weight)
     return y + height

@@ -10,10 +10,10 @@ from typing import Any
 from xlsxwriter import Workbook
 
 from .plain import footer_lines, marked
-from .table import Cell, Row, Table
+from .table import Cell, Row, Table, text_width
 from .wording import printable
 
-_LONGEST_LABEL = 45  # characters; longer ones wrap
+_LONGEST_LABEL = 50  # digits wide; longer ones wrap
 _LINE_HEIGHT = 14  # points
 
 
@@ -34,7 +34,7 @@ class _Sheet:
         )
         self.sides = table.sides
         label, *others = table.widths
-        self.widths = [min(label, _LONGEST_LABEL) + 4, *(width + 3 for width in others)]
+        self.widths = [min(1.1 * label, _LONGEST_LABEL) + 3, *(width + 4 for width in others)]
 
     def fill(self) -> None:
         table, sheet = self.table, self.sheet
@@ -64,12 +64,14 @@ class _Sheet:
         self.sheet.write_string(line, column, text, self.style(**style))
 
     def _across(self, line: int, text: str, **style: Any) -> None:
-        """Wraps over the first page's columns. Merged cells do not grow by themselves."""
+        """Wraps over the first page's columns."""
         span = 1 + len(self.table.parts()[0].columns)
         self._text(line, 0, text, span, text_wrap=True, **style)
-        self.sheet.set_row(
-            line, _LINE_HEIGHT * math.ceil(1.1 * len(text) / sum(self.widths[:span])) + 2
-        )
+        self._make_room(line, text, sum(self.widths[:span]))
+
+    def _make_room(self, line: int, text: str, width: float) -> None:
+        """Not every spreadsheet grows a row to fit wrapped text."""
+        self.sheet.set_row(line, _LINE_HEIGHT * math.ceil(1.1 * text_width(text) / width or 1) + 1)
 
     def _header(self) -> None:
         header = self.table.header
@@ -79,12 +81,22 @@ class _Sheet:
             self._text(line, 0, self.table.stub * is_last, bottom=int(is_last), **style)
             for text, span in headings:
                 side = self.sides[column - 1] if is_last else "center"
-                self._text(line, column, text, span, align=side, bottom=1, **style)
+                self._text(
+                    line,
+                    column,
+                    text,
+                    span,
+                    align=side,
+                    indent=int(side == "left"),
+                    bottom=1,
+                    **style,
+                )
                 column += span
 
     def _row(self, line: int, row: Row) -> None:
         bold = self.table.is_prominent(row)
         self._text(line, 0, row.full_label, bold=bold, indent=int(row.indented), text_wrap=True)
+        self._make_room(line, row.full_label, self.widths[0])
         for column, (cell, side) in enumerate(zip(row.cells, self.sides, strict=False), start=1):
             style: dict[str, Any] = {
                 "bold": cell.bold,

@@ -90,7 +90,7 @@ def _longtable(table: Table) -> str:
             f"\\sbox0{{\\begin{{tabular}}{{l{alignment}}}",
             *_header(replace(table, stub="")),
             f" & {widest}\\end{{tabular}}}}",
-            r"\edef\labelspace{\the\dimexpr\linewidth-\wd0-2\tabcolsep\relax}",
+            r"\edef\labelspace{\the\dimexpr\linewidth-\wd0-3\tabcolsep\relax}",
             r"\begin{longtable}{>{\raggedright\arraybackslash}p{\labelspace}" + alignment + "}",
             f"\\caption{{{escape(table.title)}}}\\\\",
             head + "\n" + r"\endfirsthead",
@@ -108,10 +108,10 @@ def _longtable(table: Table) -> str:
 
 
 def _widest(table: Table, column: int) -> str:
-    """A stand-in for the column's width: its longest few cells, stacked."""
-    cells = {_cell(table, row.cells[column]) for row in table.rows if row.cells}
-    texts = sorted(cells, key=lambda text: (-len(text), text))[:3]
-    return r"\shortstack{" + r"\\".join(texts) + "}"
+    """A stand-in for the column's width: its widest plain cell, over its widest bold one."""
+    cells = [row.cells[column] for row in table.rows if row.cells]
+    widest = {cell.bold: cell for cell in sorted(cells, key=lambda cell: cell.width)}
+    return r"\shortstack{" + r"\\".join(_cell(table, cell) for cell in widest.values()) + "}"
 
 
 def _bold(text: str) -> str:

@@ -1,28 +1,24 @@
 """Subjects in each level of each covariate, suppressed within and across covariates."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
-from scipy.sparse import csr_array, hstack
 
+from ..model.terms import Term
 from .disclosure import WITHHELD, Ledger, Shown, show_parts
 
-if TYPE_CHECKING:
-    from ..model import Term
-
 LevelCounts = dict[str, dict[str, Shown]]
+Coded = tuple[tuple[str, ...], NDArray[np.integer]]  # the levels, and each subject's place in them
 NO_YES = ("No", "Yes")
+_BLOCK = 20_000  # subjects at a time, to bound memory
 
 
-def show_levels(subjects: pl.DataFrame, terms: Sequence["Term"], ledger: Ledger) -> LevelCounts:
+def show_levels(subjects: pl.DataFrame, terms: Sequence[Term], ledger: Ledger) -> LevelCounts:
     """A 0/1 number is counted as No and Yes, since its mean would be a count in disguise."""
     coded = {term.name: found for term in terms if (found := _coded(subjects[term.name], term))}
-    everyone = csr_array(np.ones((len(subjects), 1)))
-    members = hstack([everyone, *(matrix for _, matrix in coded.values())], format="csr")
-    overlaps = (members.T @ members).toarray()
+    overlaps = _overlaps(list(coded.values()), len(subjects))
 
     shown: LevelCounts = {}
     exact, start = [0], 1
@@ -41,16 +37,25 @@ def show_levels(subjects: pl.DataFrame, terms: Sequence["Term"], ledger: Ledger)
     return shown
 
 
-def _coded(values: pl.Series, term: "Term") -> tuple[tuple[str, ...], csr_array] | None:
-    """The levels, and who is in each as subjects x levels; None for any other number."""
+def _coded(values: pl.Series, term: Term) -> Coded | None:
     if term.levels:
-        levels, codes = term.levels, values.cast(pl.Enum(term.levels)).to_physical().to_numpy()
-    elif values.is_in([0.0, 1.0]).all():
-        levels, codes = NO_YES, values.to_numpy().astype(int)
-    else:
-        return None
-    n = len(values)
-    return levels, csr_array((np.ones(n), (np.arange(n), codes)), shape=(n, len(levels)))
+        return term.levels, values.cast(pl.String).cast(
+            pl.Enum(term.levels)
+        ).to_physical().to_numpy()
+    return (NO_YES, values.to_numpy().astype(np.int8)) if values.is_in([0.0, 1.0]).all() else None
+
+
+def _overlaps(coded: list[Coded], n: int) -> NDArray[np.float64]:
+    """How many subjects are in both of any two levels. Everyone is in the first."""
+    starts = np.cumsum([1, *(len(levels) for levels, _ in coded)])
+    overlaps = np.zeros((starts[-1], starts[-1]))
+    for first in range(0, n, _BLOCK):
+        members = np.zeros((min(_BLOCK, n - first), starts[-1]), dtype=np.float32)
+        members[:, 0] = 1
+        for start, (_, codes) in zip(starts, coded, strict=False):
+            members[np.arange(len(members)), start + codes[first : first + _BLOCK]] = 1
+        overlaps += members.T @ members
+    return overlaps
 
 
 def _reveals_small_set(overlaps: NDArray[np.float64], exact: list[int], smallest: int) -> bool:

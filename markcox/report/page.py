@@ -63,7 +63,6 @@ class Page:
             rule = fit.settings.bandwidth
             chart = design_charts.criterion_chart(fit.bandwidth_criterion, rule, words)
             self.criterion = self._drawn(chart)
-        self.attrition_boxes = design_charts.attrition_boxes(published, words)
         figure = design_charts.attrition_figure(published, words)
         save_figure(figure, self._figures / "attrition", results.study.report.vector_format)
 

@@ -1,5 +1,6 @@
 """What a run hands to the report."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -43,12 +44,8 @@ class RunResults:
         if extras.curve is not None:
             extras = replace(extras, curve=extras.curve.drop("events"))
         if extras.baseline_hazard is not None and strata:
-            sizes = (
-                self.fit.analysed_gaps()
-                .group_by(strata)
-                .agg(pl.col("subject").n_unique().alias("#"))
-            )
-            large = [level_text(name) for name, n in sizes.rows() if n >= self.published.smallest]
+            sizes = Counter(map(level_text, self.fit.problem.table.subjects[strata]))
+            large = [name for name, size in sizes.items() if size >= self.published.smallest]
             baselines = extras.baseline_hazard.filter(pl.col("stratum").is_in(large))
             extras = replace(extras, baseline_hazard=baselines)
         return extras

@@ -11,10 +11,15 @@ from string import ascii_lowercase
 
 from ..errors import InputError
 
-GROUPS_PER_PAGE, CHARACTERS_PER_PAGE = 6, 135  # what fits beside the labels, in landscape
+GROUPS_PER_PAGE, DIGITS_PER_PAGE = 6, 108  # what fits beside the labels, in landscape
 # By suffix: the module whose `write(table, path)` makes that file. Some are slow to import.
 _WRITERS = {"csv": "plain", "html": "html", "tex": "latex", "docx": "word", "xlsx": "excel"}
 FORMATS = tuple(_WRITERS)
+
+
+def text_width(text: str) -> float:
+    """In digits' widths, erring on the wide side."""
+    return sum(0.6 if char in " .,()" else 1.5 if char in "%<>MW" else 1 for char in text)
 
 
 @dataclass(frozen=True)
@@ -25,8 +30,8 @@ class Cell:
     number: float | None = None  # what `text` rounds, for spreadsheets
 
     @property
-    def width(self) -> int:
-        return len(self.text) + bool(self.footnote)
+    def width(self) -> float:
+        return text_width(self.text) + bool(self.footnote)
 
 
 @dataclass(frozen=True)
@@ -108,16 +113,16 @@ class Table:
         return ["left" if column[-1].endswith("% CI") else "right" for column in self.columns]
 
     @property
-    def widths(self) -> list[int]:
-        """The longest text in each column, in characters, starting with the labels."""
+    def widths(self) -> list[float]:
+        """The widest text in each column, starting with the labels."""
         filled = [row for row in self.rows if row.cells]
-        widths = [max([len(self.stub), *(len(row.full_label) for row in self.rows)])]
+        widths = [max([text_width(self.stub), *(text_width(row.full_label) for row in self.rows)])]
         for group in self.groups:
             texts = [
-                max([len(self.columns[k][-1]), *(row.cells[k].width for row in filled)])
+                max([text_width(self.columns[k][-1]), *(row.cells[k].width for row in filled)])
                 for k in group
             ]
-            spanner = max(map(len, self.columns[group.start][-2:]))
+            spanner = max(map(text_width, self.columns[group.start][-2:]))
             widths += [*texts[:-1], max(texts[-1], spanner - sum(texts[:-1]))]
         return widths
 
@@ -134,7 +139,7 @@ class Table:
         """The table cut into about equally wide ones, which by default each fit a page."""
         groups = self.groups
         if most_groups is None:
-            fitting = CHARACTERS_PER_PAGE * len(groups) // sum(self.widths[1:])
+            fitting = int(DIGITS_PER_PAGE * len(groups) / sum(self.widths[1:]))
             most_groups = min(max(fitting, 1), GROUPS_PER_PAGE)
         n_parts = -(-len(groups) // most_groups)
         if n_parts == 1:

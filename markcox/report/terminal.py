@@ -57,7 +57,7 @@ class _Layout:
         ]
 
     def fits(self, console: Console) -> bool:
-        label = min(self.table.widths[0] + 2, _LABEL_WIDTH + 5 * (self.lines < 3))
+        label = min(self.table.widths[0] + 4, _LABEL_WIDTH + 5 * (self.lines < 3))
         return label + sum(width + _GUTTER for width in self.widths()) <= console.width
 
     def grid(self, console: Console) -> RichTable:

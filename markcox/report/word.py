@@ -13,7 +13,7 @@ from .table import Cell, Row, Table
 from .wording import printable
 
 _MARGIN = Mm(15)
-_TWIPS_PER_CHARACTER = 11  # for each point of font size; enough for a substitute font too
+_TWIPS_PER_DIGIT = 14.5  # for each point of font size; enough for a substitute font too
 _PADDING = 50  # twips, on each side of a cell
 
 
@@ -65,11 +65,10 @@ def _table(table: Table, points: int, page_width: int) -> str:
 
 
 def _column_widths(table: Table, points: int, page_width: int) -> list[int]:
-    label, *characters = table.widths
-    widths = [(n + 1) * points * _TWIPS_PER_CHARACTER + 2 * _PADDING for n in characters]
-    shrink = min(1, 0.85 * page_width / sum(widths))
-    widths = [round(width * shrink) for width in widths]
-    return [min(page_width - sum(widths), (label + 6) * points * _TWIPS_PER_CHARACTER), *widths]
+    label, *others = (n * points * _TWIPS_PER_DIGIT + 2 * _PADDING for n in table.widths)
+    shrink = min(1, 0.85 * page_width / sum(others))
+    widths = [round(width * shrink) for width in others]
+    return [min(page_width - sum(widths), round(label) + 200), *widths]
 
 
 def _rule(side: str, eighths: int) -> str:
