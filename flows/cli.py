@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option, Typer
 from . import display, faults
 from .execution import Placement, execute
 from .options import Dask, Direct, Out, StoreFolder, StudyFile, Workers
+from .simulate import simulate
 
 app = Typer(
     help="Mark-specific proportional hazards, from registry records to a publishable table.",
@@ -153,6 +154,9 @@ def batch(
     from .batch import run_batch
 
     run_batch(files, out, Placement(direct, workers, dask))
+
+
+app.command()(simulate)
 
 
 def main() -> None:

@@ -67,6 +67,8 @@ def scrubbed(error: Exception) -> Exception:
         return OSError(code, os.strerror(code), getattr(error, "filename", None))
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryException":
         return RunFailed("Out of memory. Use fewer --workers, or a machine with more memory.")
+    if type(error).__name__ in ("BrokenProcessPool", "KilledWorker"):
+        return RunFailed("A worker process died, which most often means that memory ran out.")
     places = [
         f"  {'/'.join(Path(frame.filename).parts[-2:])}, line {frame.lineno}, in {frame.name}"
         for frame in traceback.extract_tb(error.__traceback__)[-6:]

@@ -1,18 +1,22 @@
 """Finds the user's Prefect server, or starts one on loopback and stops it again."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO
+from typing import IO, TYPE_CHECKING
 
 from markcox.errors import InputError
 
 from . import display
 from .faults import RunFailed
+
+if TYPE_CHECKING:
+    from prefect.settings import Settings
 
 LOOPBACK = "127.0.0.1"
 USUAL_PORT = 4200
@@ -38,7 +42,8 @@ def quieten_prefect() -> None:
 def prefect_api(*, scheduling: bool = False, port: int | None = None) -> Iterator[None]:
     """Inside this, Prefect has a server. No profile or settings file is written to."""
     quieten_prefect()
-    from prefect.settings import get_current_settings
+    with display.live(), display.step("Load Prefect"):
+        from prefect.settings import get_current_settings
 
     settings = get_current_settings()
     if settings.api.url:
@@ -51,7 +56,8 @@ def prefect_api(*, scheduling: bool = False, port: int | None = None) -> Iterato
             "Your Prefect settings forbid a temporary server, and name no other. Set "
             "PREFECT_API_URL, or use --direct."
         )
-    with _own_server(scheduling, port) as url, _pointed_at(url):
+    port = _free_port(port, USUAL_PORT if scheduling else 0)
+    with _environment(_settings_for(settings, port)), _own_server(scheduling, port):
         yield
 
 
@@ -61,38 +67,38 @@ def _require_answer(url: str) -> None:
     with get_client(sync_client=True) as client:
         if client.api_healthcheck() is None:
             return
+    shown = re.sub("//[^/]*@", "//", url)  # without any password
     raise RunFailed(
-        f"The Prefect server at {url} does not answer, or refuses your credentials. Start it, "
+        f"The Prefect server at {shown} does not answer, or refuses your credentials. Start it, "
         "correct PREFECT_API_URL, or use --direct."
     )
 
 
 @contextmanager
-def _own_server(scheduling: bool, port: int | None) -> Iterator[str]:
+def _own_server(scheduling: bool, port: int) -> Iterator[None]:
     """Prefect's own launcher gives up after 20 s, prints as it stops, and outlives a kill."""
     kind = "scheduling" if scheduling else "temporary"
-    port = _free_port(port, USUAL_PORT if scheduling else 0)
-    address = f"http://{LOOPBACK}:{port}"
-    # Otherwise any page open in a browser on this machine could call the API.
-    environment = {"PREFECT_SERVER_CORS_ALLOWED_ORIGINS": address, **os.environ}
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(
             [sys.executable, "-P", "-m", "markcox.flows.server_process", kind, str(port)],
-            env=environment | {"PREFECT_UI_API_URL": f"{address}/api"},
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
-            start_new_session=True,  # Ctrl-C reaches us alone, so the run's end is recorded
+            # Ctrl-C reaches us alone, so the server lives to record the run's end.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         ) as server,
     ):
         assert server.stdin and server.stdout
+        # If this is interrupted, the server is waited for: it may be migrating its database.
+        with display.live(), display.step(f"Start a {kind} Prefect server"):
+            if not server.stdout.readline():
+                raise _did_not_start(log)
         try:
-            with display.live(), display.step(f"Start a {kind} Prefect server"):
-                if not server.stdout.readline():
-                    raise _did_not_start(log)
-            yield f"{address}/api"
+            yield
         finally:
+            _deliver_records()
             server.stdin.close()  # its sign to stop
             with suppress(subprocess.TimeoutExpired):
                 server.wait(_STOP_SECONDS)
@@ -115,39 +121,37 @@ def _did_not_start(log: IO[bytes]) -> RunFailed:
     )
 
 
-@contextmanager
-def _pointed_at(url: str) -> Iterator[None]:
-    from prefect.context import refresh_global_settings_context
-    from prefect.settings import get_current_settings
-
+def _settings_for(settings: "Settings", port: int) -> dict[str, str]:
+    """For our server and its clients, on top of the user's own."""
+    api, address = settings.server.api, f"http://{LOOPBACK}:{port}"
+    url = address + (api.base_path or "/api")
+    changes = {"PREFECT_API_URL": url, "PREFECT_UI_API_URL": url, "PREFECT_UI_URL": address}
+    if api.auth_string:
+        changes["PREFECT_API_AUTH_STRING"] = api.auth_string.get_secret_value()
+    if "cors_allowed_origins" not in api.model_fields_set:
+        # Otherwise any page open in a browser on this machine could call the API.
+        changes["PREFECT_SERVER_CORS_ALLOWED_ORIGINS"] = address
     # A hospital's proxy must not be asked for loopback.
     bypassed = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
-    bypass = bypassed if bypassed == "*" else ",".join(filter(None, [bypassed, LOOPBACK]))
-    changes = {"PREFECT_API_URL": url, "PREFECT_UI_URL": url.removesuffix("/api")}
-    changes |= {"NO_PROXY": bypass, "no_proxy": bypass}
-    if password := get_current_settings().server.api.auth_string:
-        changes["PREFECT_API_AUTH_STRING"] = password.get_secret_value()
-    try:
-        with _environment(changes):
-            refresh_global_settings_context()
-            try:
-                yield
-            finally:
-                _deliver_records()
-    finally:
-        refresh_global_settings_context()
+    bypass = "*" if bypassed == "*" else ",".join(filter(None, [bypassed, LOOPBACK]))
+    return changes | {"NO_PROXY": bypass, "no_proxy": bypass}
 
 
 @contextmanager
 def _environment(changes: Mapping[str, str]) -> Iterator[None]:
+    """By environment, since threads and child processes must see the settings too."""
+    from prefect.context import refresh_global_settings_context
+
     before = {name: os.environ[name] for name in changes if name in os.environ}
     os.environ.update(changes)
+    refresh_global_settings_context()
     try:
         yield
     finally:
         for name in changes:
             os.environ.pop(name, None)
         os.environ.update(before)
+        refresh_global_settings_context()
 
 
 def _deliver_records() -> None:

@@ -4,6 +4,7 @@ Counts are compared only as each release published them, so the sentences tell n
 patients that the two releases do not. Where two differ by a small count, neither is quoted.
 """
 
+import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -135,8 +136,8 @@ def describe_estimates(before: pl.DataFrame, after: pl.DataFrame) -> Iterator[st
             f"{moves.height}{', of which the largest follow' * (notable.height > _MOST_LISTED)}."
         )
     elif moves.height:
-        largest = abs(moves["move"][0])
-        yield f"No estimate moved by more than {largest:.2f} standard errors."
+        largest = math.ceil(abs(moves["move"][0]) * 100) / 100
+        yield f"No estimate moved{f' by more than {largest} standard errors' if largest else ''}."
     for row in notable.head(_MOST_LISTED).iter_rows(named=True):
         yield (
             f"{estimate_name(row)}: the hazard ratio went from {row['hazard_ratio_before']:.3g} to "

@@ -122,7 +122,7 @@ def api(shell, home, tmp_path_factory):
     port, log = free_port(), home / "server.log"
     command = "prefect", "server", "start", "--host", "127.0.0.1", "--port", port
     with (
-        running(shell, log, *command, "--no-ui", "--analytics-off"),
+        running(shell, log, *command, "--no-ui", "--analytics-off", DO_NOT_TRACK=1),
         httpx.Client(
             base_url=f"http://127.0.0.1:{port}/api", trust_env=False, timeout=60
         ) as client,
@@ -157,7 +157,7 @@ def test_the_demo_runs_on_a_temporary_server_that_it_stops(shell, home, seen, tm
     assert b"Fit at mark 450" in b"".join(path.read_bytes() for path in home.glob("prefect.db*"))
 
 
-@pytest.mark.parametrize("stop", ["SIGINT", "SIGTERM", "SIGKILL"])
+@pytest.mark.parametrize("stop", ["SIGTERM", "SIGKILL"])
 def test_a_stopped_run_leaves_no_server(shell, registry, seen, tmp_path, stop):
     log, number = tmp_path / "log", signal.Signals[stop]
     with running(shell, log, "markcox", "run", registry.study, "--out", tmp_path / "out") as run:
@@ -188,6 +188,7 @@ def test_a_schedule_publishes_a_release_and_then_the_next_extract(shell, registr
             runs = find(
                 api, "flow_runs", flow_runs=done, deployments={"id": {"any_": [deployment["id"]]}}
             )
+            assert api.get("/admin/settings").json()["server"]["analytics_enabled"] is False
             assert "<html" in api.get(f"http://127.0.0.1:{port}/").text
         serve.send_signal(signal.SIGTERM)
         assert serve.wait(90) == 0

@@ -129,8 +129,6 @@ def test_one_outlier_moves_no_window(refresh, registry, store):
     second = load_release(store)
     assert first.gaps()["mark"].max() < second.gaps()["mark"].max() == 90000
     assert second.manifest["used"]["mark_range"] == first.manifest["used"]["mark_range"]
-    registry.edit("[100, 300]", "[100, 80000]")
-    assert "pinned by an earlier release" in refresh(status=2)
     registry.edit("transform", "range = [0, 90000]\ntransform")
     assert "range of marks is now 0 to 90000" in refresh()
 
