@@ -80,7 +80,8 @@ def paper():
         f"Paper size ({fit.counts.subjects:,} subjects, {fit.counts.gaps:,} gaps, "
         f"{len(fit.problem.design.columns)} coefficients, 6 models): markcox {ours:.3f} s, "
         f"survival {version} {theirs:.1f} s: {theirs / ours:.0f} times (100: "
-        f"{verdict(theirs / ours >= 100)}); answers differ by {apart:.0e} (1e-6: {verdict(is_equal)})"
+        f"{verdict(theirs / ours >= 100)}); answers differ by {apart:.0e} "
+        f"(1e-6: {verdict(is_equal)})"
     )
 
 

@@ -6,8 +6,10 @@ candidate, with no refit:
 
 1. Events go into bins of about equal weight, each with its own fit and sandwich variance.
 2. A natural cubic spline through the bins' estimates, with knots at quantiles of the marks,
-   stands in for beta. The squared bias is the spline's, plus the variance of that figure, so a
-   curve that looks straight is only trusted as far as the data can tell.
+   says how much beta bends: the Wald statistic against a line (a constant for degree 0), and never
+   less than noise alone would give. A candidate's bias is the largest that any spline with this
+   much bend could cause. The pilot's own bias at the mark would be a poor guide: it shares the
+   estimate's noise, so windows would widen just when they mislead.
 3. A candidate's variance adds up l^2 times the sandwich variance per event in each bin.
 """
 
@@ -27,7 +29,7 @@ from .threads import map_on_cores
 from .window_fit import fit_events
 
 # The ratio of bias to standard error at which a local-linear fit has its least squared error.
-# The figure compared with it includes the pilot's own noise, so the true ratio is smaller.
+# It is compared with a worst case, so the true ratio is smaller.
 LARGEST_BIAS_RATIO = 0.5
 _EVENTS_A_COEFFICIENT = 10
 _FEWEST_EVENTS = 50
@@ -49,8 +51,8 @@ class _Points:
 @dataclass(frozen=True)
 class _Pilot:
     knots: FloatArray
-    height: FloatArray  # coefficients x knots: the spline at its knots
-    covariance: FloatArray  # coefficients x knots x knots
+    bend: FloatArray  # by coefficient: the squared departure from what the fit gets exactly right
+    covariance: FloatArray  # coefficients x knots x knots, of the spline's heights at its knots
     variance: FloatArray  # coefficients x points, for a point's weighted mean
 
 
@@ -135,9 +137,18 @@ def _pilot(problem: Problem, points: _Points) -> _Pilot:
     estimate, variance = _bin_fits(problem, np.append(bin_of_point, -1)[points.of_event])
     estimate, variance = np.vstack([np.zeros_like(even), estimate]), np.vstack([even, variance])
     covariance = np.linalg.pinv((basis.T / variance[:, None, :]) @ basis, hermitian=True)
-    height = np.matvec(covariance, (estimate / variance) @ basis)
+    unbiased = np.vander(middles, problem.degree + 1)
+    bend = _explained(basis, estimate, variance) - _explained(unbiased, estimate, variance)
+    bend = np.maximum(bend, len(knots) - problem.degree - 1)
     by_point = (variance / even)[:, bin_of_point] * points.squared_weight / points.weight**2
-    return _Pilot(knots, height, covariance, by_point)
+    return _Pilot(knots, bend, covariance, by_point)
+
+
+def _explained(basis: FloatArray, estimate: FloatArray, variance: FloatArray) -> FloatArray:
+    """For each coefficient, the weighted sum of squares over bins that `basis` fits."""
+    error = np.sqrt(variance)
+    directions, _ = np.linalg.qr(basis / error[:, :, None])
+    return (np.vecmat(estimate / error, directions) ** 2).sum(axis=1)
 
 
 def _bin_fits(problem: Problem, bin_of_event: IntArray) -> tuple[FloatArray, FloatArray]:
@@ -183,6 +194,6 @@ def _judge(
         share *= 1 - mean * (distance - mean) / np.where(has_slope, spread, np.inf)
     basis = _spline_basis(pilot.knots, np.append(points.mark, centre))
     leak = share @ basis[:-1] - basis[-1]
-    squared_bias = (pilot.height @ leak.T) ** 2 + np.vecdot(leak @ pilot.covariance, leak)
+    squared_bias = pilot.bend[:, None] * np.vecdot(leak @ pilot.covariance, leak)
     variance = pilot.variance @ (share**2).T
     return np.sqrt((squared_bias / variance).max(axis=0)), variance[0]

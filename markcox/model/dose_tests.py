@@ -162,9 +162,12 @@ def _trend_column(design: Design, trend: Mapping[str, Any]) -> int:
     if name not in terms:
         raise InputError(f"trends: '{name}' is not a covariate.{did_you_mean(name, terms)}")
     compared, given = terms[name].compared_levels, trend.get("level")
-    level = (
-        compared[0] if given is None and len(compared) == 1 else terms[name].level_of(given or 0)
-    )
-    if level not in compared or (given is None and len(compared) > 1):
-        raise InputError(f"trends: for '{name}', set level to a level other than its reference.")
+    if given is None and len(compared) == 1:
+        return design.columns.index((name, compared[0]))
+    level = None if given is None else terms[name].level_of(given)
+    if level is None or level not in compared:
+        cure = (
+            "a level other than its reference" if terms[name].levels else "nothing: it is a number"
+        )
+        raise InputError(f"trends: for '{name}', set level to {cure}.")
     return design.columns.index((name, level))

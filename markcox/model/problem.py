@@ -15,7 +15,7 @@ from .kernels import KERNELS
 from .risk_sets import Timeline, build_timeline
 from .scale import MarkScale
 from .settings import Covariate, Kernel, ModelSettings
-from .terms import code, describe, level_text
+from .terms import Term, code, describe, level_text
 from .threads import single_threaded_blas
 from .unknown_marks import KnownMarkModel, fit_known_mark_model
 
@@ -137,7 +137,9 @@ def prepare(gaps: pl.DataFrame, settings: ModelSettings) -> Problem:
 
 
 def _coded(table: GapTable, settings: ModelSettings, notes: list[Note]) -> GapTable:
-    covariates = {name: Covariate(name) for name in settings.unknown_mark_model or ()}
+    covariates = {
+        name: Covariate(name) for name in settings.unknown_mark_model or () if name != "gap"
+    }
     covariates |= {covariate.name: covariate for covariate in settings.covariates}
     ids = table.subjects["subject"]
     columns = [ids]
@@ -211,7 +213,10 @@ def _known_marks(
     names: tuple[str, ...], subjects: pl.DataFrame, events: Events, gap: FloatArray
 ) -> KnownMarkModel:
     by_event = subjects[events.subject].with_columns(gap=np.log1p(gap / (gap.mean() or 1)))
-    terms = [describe(Covariate(name), by_event[name]) for name in dict.fromkeys(names)]
+    terms = [
+        Term(name) if name == "gap" else describe(Covariate(name), by_event[name])
+        for name in dict.fromkeys(names)
+    ]
     predictors = build_design(terms, by_event).z if terms else np.empty((len(gap), 0))
     with single_threaded_blas():
         return fit_known_mark_model(

@@ -59,6 +59,7 @@ class Covariate:
 
     def __post_init__(self) -> None:
         place = f"covariate '{self.name}'"
+        _require(isinstance(self.name, str), f"{place}: give a column's name, as text.")
         _require(
             self.name not in GAP_COLUMNS,
             f"{place}: this column has a role of its own in the gap table. Remove it from the "
@@ -109,6 +110,12 @@ class ModelSettings:
         _require(bool(names), "covariates: name at least one.")
         for name in names:
             _require(names.count(name) == 1, f"covariates: '{name}' is named twice. Name it once.")
+        for name in self.columns:
+            is_pattern = name == "*" or (name.startswith("^") and name.endswith("$"))  # to Polars
+            _require(
+                not is_pattern and name != "in_fit",
+                f"'{name}' is a reserved name. Rename the column.",
+            )
         _require_choice("transform", self.transform, Transform)
         _require_choice("kernel", self.kernel, Kernel)
         _require(self.degree in (0, 1), "degree: use 0 (local-constant) or 1 (local-linear).")

@@ -1,0 +1,128 @@
+import warnings
+
+import numpy as np
+import polars as pl
+import pytest
+
+import markcox
+
+
+@pytest.fixture(scope="session")
+def fit():
+    """`markcox.fit` on the unit range, with its warnings left in `Fit.warnings`."""
+
+    def quietly(gaps, covariates, marks=(), **settings):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", markcox.FitWarning)
+            return markcox.fit(gaps, covariates, marks, **{"mark_range": (0, 1), **settings})
+
+    return quietly
+
+
+@pytest.fixture(scope="session")
+def make_gaps():
+    """Synthetic gaps with ties, and covariates of every kind."""
+
+    def make(n=300, seed=0, doses=None, whole_days=True):
+        gaps = markcox.simulate_gaps(n, effect=(0.5, -1.0), seed=seed)
+        random = np.random.default_rng([seed, 1])
+        subjects = pl.DataFrame(
+            {
+                "subject": np.arange(1, n + 1),
+                "age": random.normal(50, 10, n).round(1),
+                "group": random.choice(["a", "b", "c"], n),
+                "site": random.integers(3, size=n),
+                "surgeon": random.integers(max(n // 6, 4), size=n),
+            }
+        )
+        if whole_days:
+            gaps = gaps.with_columns(gap=(20 * pl.col("gap")).ceil())
+        if doses:
+            gaps = gaps.with_columns(mark=(doses * pl.col("mark")).ceil() / doses)
+        return gaps.join(subjects, on="subject", maintain_order="left")
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def gaps(make_gaps):
+    return make_gaps()
+
+
+class PlainModel:
+    """The method's formulas read literally, an event against every gap: O(n^2), on purpose."""
+
+    SHAPES = {
+        "epanechnikov": lambda x: 0.75 * (1 - x**2),
+        "biweight": lambda x: 15 / 16 * (1 - x**2) ** 2,
+        "triweight": lambda x: 35 / 32 * (1 - x**2) ** 3,
+        "triangular": lambda x: 1 - abs(x),
+        "tricube": lambda x: 70 / 81 * (1 - abs(x) ** 3) ** 3,
+        "uniform": lambda x: 0.5,
+    }
+
+    def __init__(
+        self, gaps, columns, mark=None, bandwidth=None, *, degree=0, kernel="epanechnikov",
+        strata=None, cluster="subject",
+    ):  # fmt: skip
+        seen = pl.col("event").sum().over("subject")
+        self.rows = rows = gaps.with_columns(w=1 / seen.clip(1)).filter(
+            (pl.col("event") == 1) | (seen == 0)
+        )
+        self.z = rows.select(columns).to_numpy().astype(float)
+        self.z -= self.z.mean(axis=0)
+        self.time, self.w = rows["gap"].to_numpy(), rows["w"].to_numpy().copy()
+        self.stratum = rows[strata].to_numpy() if strata else np.zeros(len(rows))
+        self.cluster = rows[cluster].to_numpy()
+        self.k, self.x = rows["event"].to_numpy().astype(float), np.zeros(len(rows))
+        self.degree = degree if mark is not None else 0
+        if mark is not None:
+            self.x = (rows["mark"].fill_null(np.inf).to_numpy() - mark) / bandwidth
+            self.k *= [self.SHAPES[kernel](x) if abs(x) < 1 - 1e-9 else 0 for x in self.x]
+
+    def derivatives(self, b):
+        """The information, and each gap's score residual."""
+        information, residuals = np.zeros((len(b), len(b))), np.zeros((len(self.z), len(b)))
+        for event in np.flatnonzero(self.k):
+            z = np.hstack([self.z * self.x[event] ** power for power in range(self.degree + 1)])
+            at_risk = (self.time >= self.time[event]) & (self.stratum == self.stratum[event])
+            chance = at_risk * self.w * np.exp(z @ b)
+            chance /= chance.sum()
+            centred, weight = z - chance @ z, self.w[event] * self.k[event]
+            information += weight * (centred.T * chance) @ centred
+            residuals[event] += weight * centred[event]
+            residuals -= weight * chance[:, None] * centred
+        return information, residuals
+
+    def solve(self, steps=25):
+        """b0, and each cluster's influence on it."""
+        p = self.z.shape[1]
+        b = np.zeros(p * (self.degree + 1))
+        for _ in range(steps):
+            information, residuals = self.derivatives(b)
+            step = np.linalg.solve(information, residuals.sum(axis=0))
+            b += step / max(1, np.abs(step).max())
+            if np.abs(step).max() < 1e-11:
+                break
+        by_cluster = np.array(
+            [residuals[self.cluster == c].sum(axis=0) for c in np.unique(self.cluster)]
+        )
+        return b[:p], np.linalg.solve(information, by_cluster.T).T[:, :p]
+
+
+@pytest.fixture(scope="session")
+def plain():
+    return PlainModel
+
+
+@pytest.fixture(scope="session")
+def assert_agrees():
+    """Rows of `estimates` against a solved PlainModel."""
+
+    def check(rows, solved, tolerance=1e-7):
+        estimate, influence = solved
+        np.testing.assert_allclose(rows["estimate"], estimate, atol=tolerance, equal_nan=False)
+        errors = np.linalg.norm(influence, axis=0)
+        np.testing.assert_allclose(rows["std_error"], errors, atol=tolerance, equal_nan=False)
+
+    return check
