@@ -12,7 +12,7 @@ from ..findings import Note
 from .settings import Covariate, Level, is_number
 
 UNKNOWN = "Unknown"
-_YES_NO = {"true": "Yes", "1": "Yes", "false": "No", "0": "No"}
+_SYNONYMS = (("yes", "y", "true", "t", "1"), ("no", "n", "false", "f", "0"))
 # Past this many levels, a covariate with a level for every other subject is taken for an id.
 _LEVELS_OF_AN_ID = 20
 
@@ -36,7 +36,10 @@ class Term:
             return _band_names(self.cuts)[np.searchsorted(self.cuts, value, side="right")]
         by_key = {_key(level): level for level in self.levels}
         key = _key(level_text(value))
-        return by_key.get(key) or by_key.get(_key(_YES_NO.get(key, "")))
+        if key not in by_key and set(by_key) - {_key(UNKNOWN)} in ({"yes", "no"}, {"0", "1"}):
+            alike = next((words for words in _SYNONYMS if key in words), ())
+            key = next((word for word in alike if word in by_key), key)
+        return by_key.get(key)
 
 
 def level_text(value: Level) -> str:

@@ -23,7 +23,8 @@ def test_tied_events_follow_breslow(fit):
 def test_with_one_time_the_fit_is_a_ratio_of_weighted_rates(fit):
     # Kernel weights are 1 and 3/4 among two exposed, and 3/4 and 0 among three unexposed.
     gaps = table(
-        [(1, 1, 1, 0.5, 1), (2, 1, 1, 0.6, 1), (3, 1, 1, 0.4, 0), (4, 1, 1, 0.9, 0), (5, 1, 0, None, 0)]
+        [(1, 1, 1, 0.5, 1), (2, 1, 1, 0.6, 1), (3, 1, 1, 0.4, 0), (4, 1, 1, 0.9, 0),
+         (5, 1, 0, None, 0)]
     )  # fmt: skip
     at_mark, overall = fit(gaps, ["z"], [0.5], bandwidth=0.2).estimates.rows(named=True)
 

@@ -51,6 +51,8 @@ def test_booleans_codes_and_orders(fit, gaps):
 
     assert first("yes") == ("Yes", pytest.approx(number))
     assert first("yes", reference={"yes": True}) == ("No", pytest.approx(-number))
+    assert first("yes", reference={"yes": "Y"}) == ("No", pytest.approx(-number))
+    assert first("z", reference={"z": False}) == ("1", pytest.approx(number))
     assert first("z", reference={"z": 1}) == ("0", pytest.approx(-number))
     assert first("group", levels={"group": ["c", "b"]})[0] == "b"
 
