@@ -26,12 +26,12 @@ from .kernels import KERNELS
 from .problem import Problem
 from .settings import ModelSettings
 from .threads import map_on_cores
+from .tolerances import EVENTS_A_COEFFICIENT
 from .window_fit import fit_events
 
 # The ratio of bias to standard error at which a local-linear fit has its least squared error.
 # It is compared with a worst case, so the true ratio is smaller.
 LARGEST_BIAS_RATIO = 0.5
-_EVENTS_A_COEFFICIENT = 10
 _FEWEST_EVENTS = 50
 _CANDIDATES = 40
 _MOST_POINTS = 600  # more distinct marks than this are pooled with their neighbours
@@ -63,7 +63,7 @@ def choose_by_bias(
         return np.ones(len(marks)), None
     points = _points(problem)
     pilot = _pilot(problem, points)
-    wanted = max(_FEWEST_EVENTS, _EVENTS_A_COEFFICIENT * len(problem.design.spread))
+    wanted = max(_FEWEST_EVENTS, EVENTS_A_COEFFICIENT * len(problem.design.spread))
     widths, frames, biased = [], [], []
     for mark, centre in zip(marks, problem.scale.to_unit(marks), strict=True):
         distance = points.mark - centre

@@ -63,26 +63,27 @@ def windows_at(
 def _by_count(
     problem: Problem, marks: FloatArray, rule: Mapping[str, float], notes: list[Note]
 ) -> FloatArray:
-    known = problem.events.unit_mark[~np.isnan(problem.events.mark)]
-    wanted = int(rule.get("events") or math.ceil(round(rule["share"] * len(known), 9)))
-    if wanted > len(known):
+    known = problem.counts.events - problem.counts.unknown_marks
+    wanted = int(rule.get("events") or math.ceil(round(rule["share"] * known, 9)))
+    if wanted > known:
         text = (
             "The bandwidth rule asks for more events than have a known mark, so every window "
             "holds them all. Ask for fewer."
         )
         notes.append(Note(code="too_few_for_bandwidth", text=text))
-    return np.array([holding(known, v, wanted) for v in problem.scale.to_unit(marks)])
+    return np.array([holding(problem, mark, wanted) for mark in marks])
 
 
-def holding(known: FloatArray, centre: float, wanted: int) -> float:
-    """The narrowest window in which `wanted` of the `known` marks have weight.
+def holding(problem: Problem, mark: float, wanted: int) -> float:
+    """The narrowest window in which `wanted` events have weight.
 
     A window's edge has weight 0, so it goes halfway to the next distinct mark. Just past the last
     one wanted, it would leave a whole heap of doses counted, but all but weightless.
     """
+    known = problem.events.unit_mark[~np.isnan(problem.events.mark)]
     if len(known) == 0:
         return 1.0
-    distance = np.abs(known - centre)
+    distance = np.abs(known - problem.scale.to_unit(mark))
     place = min(wanted, len(known)) - 1
     last = np.partition(distance, place)[place]
     beyond = distance[distance > last * (1 + 4 * WINDOW_EDGE) + 1e-12]

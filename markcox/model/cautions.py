@@ -10,7 +10,7 @@ from .problem import Problem
 from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY
 from .window_fit import WindowFit
 
-_EVENTS_A_COEFFICIENT = 5
+_THIN_WINDOW = 5  # events a coefficient
 _MOST_NAMED = 8
 
 
@@ -83,10 +83,10 @@ def fit_cautions(problem: Problem, fits: Sequence[WindowFit]) -> Iterator[Note]:
             text=f"The fit {_models(outside, fits)} lies outside the range of marks. Marks are "
             "given in the data's own units, and only bandwidths on the unit scale.",
         )
-    if thin := [one for one in fits if 0 < one.events < _EVENTS_A_COEFFICIENT * len(names)]:
+    if thin := [one for one in fits if 0 < one.events < _THIN_WINDOW * len(names)]:
         yield Note(
             code="thin_window",
-            text=f"There are fewer than {_EVENTS_A_COEFFICIENT} events for each coefficient "
+            text=f"There are fewer than {_THIN_WINDOW} events for each coefficient "
             f"{_models(thin, fits)}, so estimates there may be exaggerated. Widen the bandwidth, "
             "or use fewer covariates.",
         )

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import BoolArray, FloatArray, IntArray
+from .bandwidth import holding
 from .problem import Problem
 from .profiles import Profile
 from .risk_sets import RiskSets
 from .threads import map_on_cores
+from .tolerances import EVENTS_A_COEFFICIENT
 from .window_fit import Window, WindowFit, fit_events, fit_window
 
 _MOST_KNOTS = 21
@@ -65,6 +67,7 @@ class HazardJumps:
             _nonzero(weight * np.interp(np.nan_to_num(unit), knots, hat))
             for hat in np.eye(len(knots))
         ]
+        windows = [_widened(problem, window) for window in windows]
         fits = map_on_cores(lambda w: fit_window(problem, w), windows, problem.working_bytes)
         unknown = problem.events.weight * (weight == 0)
         if problem.known_marks is None and unknown.any():
@@ -102,6 +105,13 @@ class HazardJumps:
         is_compared = np.isfinite(log_risk[problem.events.subject[events]]) & (totals > 0)
         log_jump = -np.log(np.where(is_compared, totals, np.inf)) - shift
         return _Knot(events, log_jump, coefficients, np.isnan(fitted.estimate))
+
+
+def _widened(problem: Problem, window: Window) -> Window:
+    """A bandwidth that suits the user's marks can hold too few events at a knot in the tail."""
+    assert window.mark is not None and window.bandwidth is not None
+    wanted = EVENTS_A_COEFFICIENT * len(problem.design.spread)
+    return Window(window.mark, max(window.bandwidth, holding(problem, window.mark, wanted)))
 
 
 def _nonzero(weight: FloatArray) -> tuple[IntArray, FloatArray]:

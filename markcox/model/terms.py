@@ -139,7 +139,8 @@ def describe(covariate: Covariate, coded: pl.Series) -> Term:
     listed = [found.level_of(level) or level_text(level) for level in covariate.levels or ()]
     found = Term(found.name, tuple(dict.fromkeys([*listed, *levels])), cuts=found.cuts)
     if covariate.reference is None:
-        reference = found.levels[0]
+        present = set(coded.unique())  # a band, or a listed level, can be empty
+        reference = next(level for level in found.levels if level in present)
     elif matched := found.level_of(covariate.reference):
         reference = matched
     elif len(found.levels) == 1:  # a subgroup that lacks the reference

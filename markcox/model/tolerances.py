@@ -36,6 +36,9 @@ STEEPEST_RARE_SLOPE = 6.0
 # the largest count that outputs suppress, so that the flag tells no more than they do.
 FEW_SUBJECTS = 10
 
+# The usual least for a regression, and so for a window that markcox chooses by itself.
+EVENTS_A_COEFFICIENT = 10
+
 # With fewer clusters than this the sandwich variance is too small.
 FEW_CLUSTERS = 30
 

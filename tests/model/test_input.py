@@ -42,6 +42,14 @@ def test_bands_are_closed_on_the_left(fit, plain, gaps, assert_agrees):
     assert_frame_equal(by_value.estimates, result.estimates)
 
 
+def test_an_empty_band_keeps_its_row_and_is_not_the_default_reference(fit, gaps):
+    estimates = fit(gaps, ["age"], cuts={"age": [0, 50]}, **WINDOW).estimates
+    assert estimates["level", "status"][:2].rows() == [
+        ("<0", "no events in this level"),
+        ("50+", "ok"),
+    ]
+
+
 def test_booleans_codes_and_orders(fit, gaps):
     gaps = gaps.with_columns(yes=pl.col("z") == 1)
     number = fit(gaps, ["z"], **WINDOW).estimates["estimate"][0]
