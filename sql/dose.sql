@@ -1,14 +1,14 @@
 -- The fills that stand, with their doses. A dose that is missing, zero or has no factor is
 -- unknown, never 0. Doses are rounded to a millionth, so that equal doses compare equal.
-create view fills as
+create view dosed_fills as
 with classed as (
     select
         * replace (
-            case
-                when drug_class is not null then drug_class
-                -- A row of a file of doses is an opioid, unless it names something and has none.
-                when ome > 0 or getvariable('has_ome') and shown_as is null then 'opioid'
-            end as drug_class
+            -- A row of a file of doses is an opioid, unless it names something and has no dose.
+            coalesce(
+                drug_class,
+                case when getvariable('has_ome') and (ome > 0 or shown_as is null) then 'opioid' end
+            ) as drug_class
         )
     from {corrected}
 )
@@ -22,5 +22,13 @@ select
         end, 6), 0) end as ome
     )
 from classed;
+
+create view fills as
+select * replace (
+    plain_code(prescriber) as prescriber,
+    plain_code(pharmacy) as pharmacy,
+    plain_code(rx_number) as rx_number
+)
+from dosed_fills;
 
 create view opioid_fills as from fills where drug_class = 'opioid';

@@ -1,16 +1,12 @@
 -- Benzodiazepines and gabapentin before surgery. A patient with no fills has 0 of everything.
 create table history as
-with earlier as (
+with earlier as materialized (
     select patient, drug_class, product, quantity, days_supply, prescriber, specialty, pharmacy,
         rx_number
-    from (
-        select patient_id, fill_date, drug_class, product, quantity, days_supply, prescriber,
-            specialty, pharmacy, rx_number
-        from fills
-        where drug_class in ('benzodiazepine', 'gabapentin')
-    )
+    from dosed_fills
     join candidates using (patient_id)
-    where fill_date - surgery_date between getvariable('history_from') and getvariable('history_to')
+    where drug_class in ('benzodiazepine', 'gabapentin')
+        and fill_date - surgery_date between getvariable('history_from') and getvariable('history_to')
 ),
 measures as (
     select
@@ -26,7 +22,14 @@ measures as (
         count(distinct product) as products,
         sum(quantity::decimal(18, 6))::double as quantity,
         sum(days_supply::decimal(18, 6))::double / count(days_supply) as days_supply
-    from earlier
+    from (
+        select * replace (
+            plain_code(prescriber) as prescriber,
+            plain_code(pharmacy) as pharmacy,
+            plain_code(rx_number) as rx_number
+        )
+        from earlier
+    )
     group by all
 )
 select patient, {columns}

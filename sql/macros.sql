@@ -1,16 +1,15 @@
 -- Text without the spaces around it. An empty cell is null.
 create macro trimmed(cell) as nullif(trim(cell::varchar, e' \t\r\n' || chr(160)), '');
 
+create macro unless_matching(cell, pattern) as
+    case when not regexp_full_match(cell, pattern, 'i') then cell end;
+
 -- A prescription number, or a pharmacy's or prescriber's id, spelt one way in every extract:
 -- spreadsheets drop leading zeros and add ".0". Zeros alone are a placeholder. The first case is
 -- a short cut for the usual, tidy code.
 create macro plain_code(cell) as case
     when regexp_full_match(cell::varchar, '[1-9A-Z][0-9A-Z]*[0-9]')
-        and not list_contains(getvariable('missing_codes'), cell::varchar) then cell::varchar
+        and not getvariable('has_own_missing_codes') then cell::varchar
     when not list_contains(getvariable('missing_codes'), upper(trimmed(cell)))
         then nullif(regexp_replace(upper(trimmed(cell)), '^0+|\.0+$', '', 'g'), '')
 end;
-
--- Equal for fills that could be one fill, reported twice.
-create macro likeness(patient_id, fill_date, product, quantity, ome) as
-    hash(patient_id, fill_date, product, quantity, ome);

@@ -1,10 +1,8 @@
--- Every readable fill as it was reported, before corrections.
-create or replace view reported_fills as
+-- Every readable fill as it was reported, before corrections. Codes are still as they were typed:
+-- tidying them is slow, so it waits until rows have been filtered.
+create view reported_fills as
 select
     * replace (
-        plain_code(prescriber) as prescriber,
-        plain_code(pharmacy) as pharmacy,
-        plain_code(rx_number) as rx_number,
         case
             when status = 'void' then 'void'
             when status = 'reversal' or quantity < 0 or ome < 0 then 'reversal'
@@ -12,7 +10,3 @@ select
         end as status
     )
 from {typed};
-
--- A prescription is known by its pharmacy and number. With no number, the product stands in.
-create or replace macro prescription(pharmacy, rx_number, product) as
-    coalesce(concat(pharmacy, '|') || rx_number, product);

@@ -1,24 +1,36 @@
 -- The few fills that a correction could touch: those that repeat another, and those that share a
 -- prescription with a void, a revision or a reversal. The later steps work on these alone.
-create table corrected_prescriptions as
-select distinct patient_id, prescription(pharmacy, rx_number, product) as prescription
-from reported_fills
-where getvariable('has_corrections') and status in ('void', 'revision', 'reversal');
-
+-- `shortlist` has the repeats, and every row of a patient with a correction.
 create table suspects as
-with nearby as materialized (
+with numbered as materialized (
     select
-        "row id" as row_id,
-        "row id" // getvariable('rows_per_file') as file,
+        "row id" as row_id, is_repeat, plain_code(rx_number) as rx_number,
         patient_id, fill_date, product, status, quantity, ome, days_supply, refill_number,
-        partial_fill, prescriber, pharmacy, rx_number, specialty,
-        likeness(patient_id, fill_date, product, quantity, ome) in (from repeats) as is_repeat
+        partial_fill, prescriber, pharmacy, specialty
     from reported_fills
-    where is_repeat or hash(patient_id) in (select hash(patient_id) from corrected_prescriptions)
+    join shortlist using ("row id")
+),
+corrected as (
+    select patient_id, coalesce(rx_number, product) as reference
+    from numbered
+    where status in ('void', 'revision', 'reversal')
+),
+touched as materialized (
+    from numbered where is_repeat
+    union all
+    from numbered semi join corrected
+        on corrected.patient_id = numbered.patient_id and reference = coalesce(rx_number, product)
+    where not is_repeat
+),
+tidy as (
+    select * replace (plain_code(prescriber) as prescriber, plain_code(pharmacy) as pharmacy)
+    from touched semi join surgeries_ids on patient_id = id
 )
 select
     * exclude (is_repeat),
-    prescription(pharmacy, rx_number, product) as prescription,
+    row_id // getvariable('rows_per_file') as file,
+    -- A prescription is known by its pharmacy and number. With no number, the product stands in.
+    coalesce(concat(pharmacy, '|') || rx_number, product) as prescription,
     rx_number is not null as is_numbered,
     abs(coalesce(quantity, ome))::decimal(18, 6) as amount,
     -- Which of equal rows is kept goes by their content, never by their place in a file.
@@ -26,16 +38,7 @@ select
         as content,
     null::varchar as set_aside,
     1.0::double as share  -- of the fill that stands; null if that is unknown
-from nearby
-where patient_id in (select id from surgeries_ids)
-    and (
-        is_repeat
-        or exists (
-            from corrected_prescriptions as corrected
-            where corrected.patient_id = nearby.patient_id
-                and corrected.prescription = prescription(pharmacy, rx_number, product)
-        )
-    );
+from tidy;
 
 create view standing as
 from suspects where set_aside is null and status not in ('void', 'reversal');

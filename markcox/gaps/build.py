@@ -56,7 +56,7 @@ def write_gap_table(
         rows = gaps.drop_in_place("row")
         subjects = patients.select(subject="patient_id")[rows]
         table = subjects.hstack(gaps).hstack(covariates[rows])
-    table.write_parquet(into / GAPS_FILE)
+    table.write_parquet(into / GAPS_FILE, compression="snappy")
     Findings.load(cohort).save(into)
 
 

@@ -23,7 +23,10 @@ _CODES = [role.name for role in FILLS if role.kind == "code"]
 
 def define_reported_fills(fills: Table) -> None:
     words = missing_words(fills.source, is_text=False)
-    fills.engine.set_variables(missing_codes=sorted(word.upper() for word in words))
+    fills.engine.set_variables(
+        missing_codes=sorted(word.upper() for word in words),
+        has_own_missing_codes=bool(fills.source.missing),
+    )
     typed = with_absent_roles(fills.typed(as_they_are=_CODES), fills.columns, FILLS)
     fills.engine.step("reported_fills", typed=typed)
 
@@ -45,8 +48,8 @@ def exclude_animals(fills: Table) -> int:
 def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[QualityCheck]]:
     """Sets rows aside, and stores the share that stands of any fill whose amount has changed."""
     engine = fills.engine
-    engine.store("repeats", _repeated_likenesses(fills))
-    engine.set_variables(has_corrections=_has_corrections(fills), rows_per_file=ROWS_PER_PART)
+    engine.store("shortlist", _shortlist(fills))
+    engine.set_variables(rows_per_file=ROWS_PER_PART)
     engine.step("suspect_fills")
     for rule in _RULES[len(fills.layout.parts) == 1 :]:
         engine.step(rule)
@@ -62,13 +65,21 @@ def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[Qu
     return dict(set_aside), _checks(fills)
 
 
-def _repeated_likenesses(fills: Table) -> pl.DataFrame:
-    """Sorting hashes in NumPy takes a quarter of the time that grouping them in DuckDB does."""
-    hashes = fills.engine.connection.sql(
-        "select likeness(patient_id, fill_date, product, quantity, ome) as hash from reported_fills"
-    ).fetchnumpy()["hash"]
-    hashes.sort()
-    return pl.DataFrame({"hash": np.unique(hashes[1:][hashes[1:] == hashes[:-1]])})
+def _shortlist(fills: Table) -> pl.DataFrame:
+    """The rows that may repeat another, or whose patient may have a correction.
+
+    It goes by hashes, in a quarter of the time of a GROUP BY. A collision only lengthens the list.
+    """
+    rows = fills.engine.frame(
+        f"select {ROW_ID}, hash(patient_id) as patient, "
+        "hash(patient_id, fill_date, product, quantity, ome) as content, "
+        "status in ('void', 'revision', 'reversal') as corrects from reported_fills"
+    )
+    ordered = np.sort(rows["content"].to_numpy())
+    repeated = pl.Series(ordered[1:][ordered[1:] == ordered[:-1]])
+    is_corrected = pl.col("patient").is_in(rows["patient"].filter(rows["corrects"]).implode())
+    rows = rows.with_columns(is_repeat=pl.col("content").is_in(repeated.implode()))
+    return rows.filter(pl.col("is_repeat") | is_corrected).select("row id", "is_repeat")
 
 
 def _rows_where(fills: Table, column: str, condition: str) -> int:
@@ -76,11 +87,6 @@ def _rows_where(fills: Table, column: str, condition: str) -> int:
     values = fills.lookup_of(column)
     sql = f"select coalesce(sum(rows), 0) from {values} where {column} {condition}"
     return fills.engine.value(sql) if values else 0
-
-
-def _has_corrections(fills: Table) -> bool:
-    conditions = {"status": "in ('void', 'revision', 'reversal')", "quantity": "< 0", "ome": "< 0"}
-    return any(_rows_where(fills, column, condition) for column, condition in conditions.items())
 
 
 def _checks(fills: Table) -> list[QualityCheck]:

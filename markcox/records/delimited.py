@@ -1,6 +1,6 @@
 """Reads delimited text.
 
-DuckDB reads a regular UTF-8 file directly. Any other (another encoding, blank or ragged lines,
+A regular UTF-8 file is copied directly. Any other (another encoding, blank or ragged lines,
 mixed line ends) is first rewritten, row for row, as a regular one.
 """
 
@@ -30,6 +30,7 @@ from .headers import (
     unique_names,
 )
 from .snapshot import Request, Snapshot
+from .unquoted import copy_unquoted
 
 _SEPARATORS = ",;\t|*^~"
 csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
@@ -118,8 +119,14 @@ def _copy_directly(request: Request, text: TextFile, layout: Layout, file: Path)
     """True only if every line became one row, so that none is lost and row numbers are right."""
     if text.lines is None:
         return False
+    expected = text.lines - layout.lines_above - 1
+    if not text.has_quotes:
+        with open_bytes(request.path) as lines:
+            for _ in range(layout.lines_above + 1):
+                lines.readline()
+            return copy_unquoted(lines, layout.separator, len(layout.headers), file) == expected
     try:
-        return copy_text(request, request.path, layout, file) == text.lines - layout.lines_above - 1
+        return copy_text(request, request.path, layout, file) == expected
     except (duckdb.InvalidInputException, duckdb.ConversionException):
         return False
 

@@ -92,4 +92,4 @@ def _other_drug(words: list[str]) -> Drug:
 
 def resembles_opioid(name: str) -> bool:
     words = set(re.findall("[a-z]{6,}", fold(name))) - vocabulary.OTHER_DRUGS - vocabulary.FILLER
-    return any(difflib.get_close_matches(word, vocabulary.OPIOIDS, 1, 0.82) for word in words)
+    return any(difflib.get_close_matches(word, vocabulary.OPIOIDS, 1, 0.84) for word in words)

@@ -9,11 +9,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, cast
 
-import numpy as np
-
 from .. import limits
 from ..errors import InputError
 from .snapshot import Request
+from .unquoted import count_byte
 
 _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,7 +31,9 @@ _NOT_WINDOWS_1252 = re.compile(
 class TextFile:
     encoding: str
     is_assumed: bool = False
-    lines: int | None = None  # up to the last that is not empty; counted for UTF-8 only
+    # For UTF-8 with ordinary line ends only: the lines, up to the last that is not empty.
+    lines: int | None = None
+    has_quotes: bool = True
 
 
 def is_gzip(path: Path) -> bool:
@@ -64,16 +65,15 @@ def inspect_text(request: Request) -> TextFile:
             f"{request.label}: this is not a format that can be read. Save it as CSV, Parquet or "
             "Excel, or unpack it."
         )
-    lines = _count_lines(request, encoding or "utf-8")
-    if lines is not None:
-        return TextFile(encoding or "utf-8", lines=lines if encoding in (None, "utf-8") else None)
+    if found := _scan(request, encoding or "utf-8"):
+        return found
     if encoding or any(_NOT_WINDOWS_1252.search(chunk) for chunk in _chunks(request)):
         raise InputError(
             f"{request.label}: this is not {encoding or 'UTF-8 or Western Windows'} text "
             f"throughout. Save it as UTF-8, or set its code page as encoding under "
             f'{request.section}, such as "cp1251".'
         )
-    _count_lines(request, "cp1252")
+    _scan(request, "cp1252")  # for the length of its lines
     return TextFile("cp1252", is_assumed=True)
 
 
@@ -88,22 +88,27 @@ def _marked_encoding(start: bytes) -> str | None:
     return "utf-16-be" if re.match(rb"(\0[\t-~]){4}", start) else None
 
 
-def _count_lines(request: Request, encoding: str) -> int | None:
+def _scan(request: Request, encoding: str) -> TextFile | None:
     """None if the file does not decode."""
     decoder = codecs.getincrementaldecoder(encoding)()
     line_ends = ends_after_text = open_line = 0
+    has_quotes = has_lone_return = False
     try:
         for chunk in _chunks(request):
             if encoding != "utf-8" or not chunk.isascii() or decoder.getstate()[0]:
                 decoder.decode(chunk)
             open_line = _check_line_length(request, chunk, open_line)
-            line_ends += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
+            line_ends += count_byte(chunk, "\n")
             text_end = len(chunk.rstrip(b"\r\n"))
             ends_after_text = chunk.count(b"\n", text_end) + (0 if text_end else ends_after_text)
+            has_quotes |= b'"' in chunk
+            has_lone_return |= b"\r" in chunk and bool(re.search(b"\r[^\n]", chunk))
         decoder.decode(b"", final=True)
     except UnicodeError:
         return None
-    return line_ends - ends_after_text + 1
+    if encoding != "utf-8" or has_lone_return:
+        return TextFile(encoding)
+    return TextFile(encoding, lines=line_ends - ends_after_text + 1, has_quotes=has_quotes)
 
 
 def _check_line_length(request: Request, chunk: bytes, open_line: int) -> int:

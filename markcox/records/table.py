@@ -4,6 +4,7 @@ Twenty million fills hold a few thousand distinct dates and drug names. So each 
 parsed once, into a lookup, and the typed table is a query that joins the lookups to the rows.
 """
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,6 +34,12 @@ class Lookup(BaseModel):
     table: str  # with columns k0, k1, ... and the outputs
     keys: list[str]  # SQL over the raw columns
     outputs: list[str]
+
+    def join(self) -> str:
+        """Grouping tells DuckDB that the keys are unique, so that it skips a join it has no use for."""
+        keys = ", ".join(f"k{i}" for i in range(len(self.keys)))
+        grouped = f"(select {keys}, any_value(columns('^new ')) from {self.table} group by {keys})"
+        return f"left join {grouped} as {self.table} on {_same_keys(self.table, self.keys)}"
 
 
 class Layout(BaseModel):
@@ -114,7 +121,7 @@ class Table:
         joins = []
         for lookup in self.layout.lookups:
             cells |= {c: f"{lookup.table}.{name(f'new {c}')}" for c in lookup.outputs}
-            joins.append(f"left join {lookup.table} on {_same_keys(lookup.table, lookup.keys)}")
+            joins.append(lookup.join())
         selected = ", ".join(f"{sql} as {name(column)}" for column, sql in cells.items())
         rows = self.raw() if with_excluded else self.kept()
         return f"(select raw.{ROW_ID}, {selected} from {rows} as raw {' '.join(joins)})"
@@ -126,8 +133,9 @@ class Table:
         cell = raw_cell(column)
         if self.layout.types[column] != "VARCHAR" or column in self.layout.tidy_columns:
             return cell
-        words = ", ".join(map(literal, sorted(missing_words(self.source, is_text=True))))
-        return f"case when lower(trimmed({cell})) not in ({words}) then trimmed({cell}) end"
+        # A pattern, since DuckDB would work out an IN list even where the column is not used.
+        words = "|".join(map(re.escape, sorted(missing_words(self.source, is_text=True))))
+        return f"unless_matching(trimmed({cell}), {literal(words)})"
 
     def distinct(self, keys: Sequence[str]) -> Distinct:
         """`keys` are SQL over `raw`. A number's text is exact, and a blank's is null."""

@@ -15,7 +15,7 @@ OPIOIDS = _by_name(
         "butorphanol": "stadol",
         "codeine": "ascomp cheratussin cocet guaiatussin iophen tuxarin tuzistra virtussin",
         "diamorphine": "heroin",
-        "dihydrocodeine": "dvorah panlor synalgos trezix zerlor",
+        "dihydrocodeine": "dvorah synalgos trezix zerlor",
         "fentanyl": "abstral actiq duragesic fentora ionsys lazanda onsolis sublimaze subsys",
         "hydrocodone": "anexsia hycet hycodan hydromet hysingla ibudone liquicet lorcet lortab "
         "maxidone norco reprexain stagesic tussicaps tussigon tussionex vantrela verdrocet "
@@ -48,7 +48,7 @@ OPIOIDS = _by_name(
 OPIOID_STEMS = {
     "buprenor": "buprenorphine",
     "butorph": "butorphanol",
-    "codein": "codeine",
+    "codei": "codeine",
     "dihydrocod": "dihydrocodeine",
     "fentan": "fentanyl",
     "hydrocod": "hydrocodone",
@@ -60,7 +60,7 @@ OPIOID_STEMS = {
     "oxycod": "oxycodone",
     "oxymor": "oxymorphone",
     "pentazoc": "pentazocine",
-    "propoxy": "propoxyphene",
+    "propox": "propoxyphene",
     "tapentad": "tapentadol",
     "tramad": "tramadol",
 }
@@ -72,6 +72,7 @@ OPIOID_PHRASES = {
     r"\b(robitussin|guaifenesin|guiatuss) d?a-?c\b": "codeine",
     rf"\bhydroco?\W+{_PARTNER}\b": "hydrocodone",
     rf"\boxy\W+({_PARTNER}|ir)\b": "oxycodone",
+    r"\bpanlor\W*(dc|ss)\b": "dihydrocodeine",  # Panlor alone has also been hydrocodone
     r"\bb ?& ?o\b": "opium",
 }
 CODEINE_BY_NUMBER = {"2": 15, "3": 30, "4": 60}  # mg in "Tylenol #3"
