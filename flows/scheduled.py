@@ -1,6 +1,7 @@
 """The flow that deployments run. Its import path and parameters are stored on users' servers."""
 
 from collections.abc import Callable
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +16,11 @@ from .server import silence_telemetry
 silence_telemetry()  # a work pool's process does not come through our command line
 
 
-@flow(name="markcox-refresh", retries=0, **KEEP_NOTHING)
+def _run_name() -> str:
+    return f"Refresh at {datetime.now().astimezone():%Y-%m-%d %H:%M %Z}"
+
+
+@flow(name="markcox-refresh", flow_run_name=_run_name, retries=0, **KEEP_NOTHING)
 def refresh(study: str, store: str, workers: int | None = None, dask: str | None = None) -> State:
     """Adds a release to the store, if anything changed. Give both paths in full."""
     placement = Placement(workers=workers, dask=dask)
@@ -24,6 +29,7 @@ def refresh(study: str, store: str, workers: int | None = None, dask: str | None
         with PrefectExecutor(placement.sharing(shared)) as executor:
             body(executor)
 
+    display.say(_run_name(), "bold")
     say = PrefectExecutor(placement).say
     state = final_state(partial(refresh_store, Path(study), Path(store), launch, say))
     if state.message:

@@ -49,9 +49,12 @@ def read_inputs(paths: Iterable[Path]) -> dict[Path, InputFile]:
 
 
 def _read_input(path: Path) -> InputFile:
-    status = path.stat()
-    times = (status.st_mtime_ns, status.st_ctime_ns)
-    return InputFile(path, file_digest(path), status.st_size, times)
+    try:
+        status = path.stat()
+        times = (status.st_mtime_ns, status.st_ctime_ns)
+        return InputFile(path, file_digest(path), status.st_size, times)
+    except FileNotFoundError:  # it was listed a moment ago
+        raise SourceChanged(path.name) from None
 
 
 def require_unchanged(before: Iterable[InputFile], paths: Iterable[Path]) -> None:

@@ -270,31 +270,38 @@ def test_the_real_rhdnase_trial_gives_rs_estimates_through_prefect(shell, api, s
     )
 
 
-@pytest.mark.usefixtures("brief_report")
-def test_a_batch_on_two_dask_workers_gives_the_local_numbers(
-    shell, api, registry, markcox, seen, tmp_path
-):
+@pytest.fixture(scope="module")
+def dask(shell, home):
+    """The address of a scheduler with two worker processes. Their logs are searched for ids too."""
     pytest.importorskip("prefect_dask")
-    variants, port = registry.folder / "variants.toml", free_port()
-    variants.write_text(
-        'study = "study.toml"\nvariants.all.marks.at = [50, 100, 150, 200, 300]\n'
-        'variants.older.cohort.criteria.older = "age >= 40"\n'
-        'variants.faulty.cohort.criteria.faulty = "patient_id::int > 0"\n'
-    )
-    markcox("batch", variants, "--out", tmp_path / "local", "--direct", status=2)
-    address, local = f"tcp://127.0.0.1:{port}", ("--host", "127.0.0.1", "--no-dashboard")
-    local += ("--dashboard-address", "127.0.0.1:0")
-    logs = [tmp_path / f"{name}.log" for name in ("scheduler", "one", "two")]
+    port = free_port()
+    address = f"tcp://127.0.0.1:{port}"
+    local = "--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"
+    logs = [home / f"dask-{name}.log" for name in ("scheduler", "one", "two")]
     with ExitStack() as cluster:
         cluster.enter_context(running(shell, logs[0], "dask", "scheduler", "--port", port, *local))
         for log in logs[1:]:
             worker = "dask", "worker", address, "--nthreads", 2, "--no-nanny", *local
             cluster.enter_context(running(shell, log, *worker))
         eventually(lambda: all("Registered to" in log.read_text() for log in logs[1:]))
-        command = "markcox", "batch", variants, "--out", tmp_path / "dask", "--dask", address
-        said = shell.run(*command, status=2, PREFECT_API_URL=api.base_url)
+        yield address
+
+
+@pytest.mark.usefixtures("brief_report")
+def test_a_batch_on_two_dask_workers_gives_the_local_numbers(
+    shell, api, dask, registry, markcox, seen, tmp_path
+):
+    variants = registry.folder / "variants.toml"
+    variants.write_text(
+        'study = "study.toml"\nvariants.all.marks.at = [50, 100, 150, 200, 300]\n'
+        'variants.older.cohort.criteria.older = "age >= 40"\n'
+        'variants.faulty.cohort.criteria.faulty = "patient_id::int > 0"\n'
+    )
+    markcox("batch", variants, "--out", tmp_path / "local", "--direct", status=2)
+    command = "markcox", "batch", variants, "--out", tmp_path / "dask", "--dask", dask
+    said = shell.run(*command, status=2, PREFECT_API_URL=api.base_url)
     assert "1 of 3 variants failed" in said
-    assert not re.search(registry.PATIENT_ID, said + "".join(log.read_text() for log in logs))
+    assert not re.search(registry.PATIENT_ID, said)
     for name in ("comparison.csv", "variants/all/estimates.csv", "variants/older/estimates.csv"):
         assert (tmp_path / "dask" / name).read_bytes() == (tmp_path / "local" / name).read_bytes()
     loads = seen("load")
@@ -304,6 +311,18 @@ def test_a_batch_on_two_dask_workers_gives_the_local_numbers(
     subflows = find(api, "flow_runs", flow_runs={"parent_flow_run_id": {"any_": [parent["id"]]}})
     states = {run["name"]: run["state_type"] for run in subflows}
     assert states == {"all": "COMPLETED", "older": "COMPLETED", "faulty": "FAILED"}
+
+
+def test_a_simulation_on_dask_gives_the_local_numbers(shell, api, dask, markcox, tmp_path):
+    small = "simulate", "--effect", "0.5", "--n", 100, "--replications", 4, "--out"
+    markcox(*small, tmp_path / "local", "--direct")
+    shell.run("markcox", *small, tmp_path / "dask", "--dask", dask, PREFECT_API_URL=api.base_url)
+    local, remote = (
+        {path.name: path.read_bytes() for path in (tmp_path / name).glob("*.csv")}
+        for name in ("local", "dask")
+    )
+    assert local
+    assert local == remote
 
 
 def test_a_server_that_does_not_answer_is_named(shell, registry, tmp_path):

@@ -2,6 +2,7 @@ import json
 import os
 import re
 import shutil
+from pathlib import Path
 
 import polars as pl
 import pytest
@@ -209,3 +210,14 @@ def test_a_cut_extract_is_held_even_as_the_first_release(refresh, registry, stor
     assert not os.path.lexists(store / "latest")
     registry.deliver("fills.csv", whole)
     assert "Published release 0001" in refresh()
+
+
+def test_a_store_of_format_1_opens_and_carries_on(refresh, registry, store):
+    """The sample is synthetic, and trimmed to the files that are read back. Never rewrite it."""
+    shutil.copytree(Path(__file__).with_name("store_format_1"), store)
+    [first] = list_releases(store)
+    (first.folder / "private").rename(first.folder / "patient_level")  # a name that git ignores
+    assert first.estimates.height == 24
+    registry.append("[gates]\nmax_cohort_shrink = 0\nmax_estimate_move = 100")
+    assert "Cohort size: was 369, now" in refresh()
+    assert load_release(store).manifest["used"]["mark_range"] == [30, 7200]

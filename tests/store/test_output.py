@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import stat
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
@@ -129,6 +131,17 @@ def test_output_of_a_newer_format_is_refused(tmp_path):
     publish(tmp_path, FIRST, format_version=2)
     with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
         publish(tmp_path, SECOND)
+
+
+def test_a_second_run_waits_even_for_a_first_that_leaves_nothing(tmp_path):
+    waiting = threading.Event()
+    with ThreadPoolExecutor(1) as pool:
+        with Output(tmp_path / "out"):
+            second = pool.submit(publish, tmp_path / "out", FIRST, lambda text: waiting.set())
+            assert waiting.wait(30)
+            assert not second.done()
+        second.result()
+    assert contents(tmp_path / "out") == FIRST
 
 
 def test_a_file_in_place_of_the_folder_is_named(tmp_path):
