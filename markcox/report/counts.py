@@ -1,7 +1,7 @@
 """Every count that a run publishes, suppressed together. Tables and figures use no other."""
 
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
+from itertools import accumulate, zip_longest
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +13,9 @@ from .level_counts import LevelCounts, show_levels
 
 if TYPE_CHECKING:
     from ..model import Fit
+
+MOST_PRODUCTS = 25
+MOST_WINDOWS = 50  # proving more of them safe takes minutes, so later windows' counts are withheld
 
 
 @dataclass(frozen=True)
@@ -157,15 +160,16 @@ def _event_counts(fit: "Fit", smallest: int) -> list[Shown]:
             (values < scale.low) | (values > scale.high),
             *(
                 kernel((unit - scale.to_unit(mark)) / bandwidth) > 0
-                for mark, bandwidth in windows.select("mark", "bandwidth").rows()
+                for mark, bandwidth in windows["mark", "bandwidth"].head(MOST_WINDOWS).rows()
             ),
         ]
     )
     total, reach = fit.counts.events, smallest - 1
     counts = [total, fit.counts.unknown_marks, fit.counts.marks_outside_range, *windows["events"]]
+    verdicts = safe_groups(members, sizes, smallest)
     shown = []
-    for count, safe in zip(counts, safe_groups(members, sizes, smallest), strict=True):
-        if safe or is_small(count, smallest):
+    for count, safe in zip_longest(counts, verdicts, fillvalue=smallest == 1):
+        if safe or count < smallest:
             shown.append(show(count, smallest))
         elif is_small(total - count, smallest) and total - reach >= smallest:
             shown.append(Shown(total - reach, total - 1))
@@ -190,11 +194,17 @@ def _check(check: QualityCheck, ledger: Ledger) -> Check:
 
 
 def _products(products: list[UnmatchedProduct], ledger: Ledger) -> list[Product]:
-    smallest = ledger.smallest
-    fills = show_parts([one.fills for one in products], smallest) or [WITHHELD] * len(products)
+    """The most frequent. The total of all their fills is published as a check."""
+    smallest, listed = ledger.smallest, products[:MOST_PRODUCTS]
+    counts = [one.fills for one in listed]
+    rest = sum(one.fills for one in products[MOST_PRODUCTS:])
+    if rest >= 2 * smallest:  # those left off already hide what the total would give away
+        fills = [show(count, smallest) for count in counts]
+    else:
+        fills = show_parts([*counts, rest], smallest) or [WITHHELD] * len(listed)
     shown = [
         Product(one.product, ledger.record(one.fills, count), show(one.patients, smallest))
-        for one, count in zip(products, fills, strict=True)
+        for one, count in zip(listed, fills, strict=False)
     ]
     return sorted(shown, key=lambda one: (-one.fills.low, one.name))  # so order hides no count
 

@@ -131,6 +131,9 @@ def safe_groups(members: NDArray[np.bool_], sizes: NDArray[np.int64], smallest: 
 
     `members` is groups x kinds of record, and `sizes` counts the records of each kind.
     """
+    # Neighbours in the same groups are merged first, which leaves few of a million sorted marks.
+    is_new = np.diff(members, axis=1, prepend=~members[:, :1]).any(axis=0)
+    members, sizes = members[:, is_new], np.add.reduceat(sizes, np.flatnonzero(is_new))
     if not _reveals_small_set(members, sizes, smallest):
         return [True] * len(members)
     safe = [False] * len(members)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from ..records.history import HISTORY_COLUMNS
 from ..study.records import Cohort
 from .results import RunResults
 from .wording import capital, listed, number, trimmed
@@ -42,6 +43,9 @@ def _data(results: RunResults) -> Iterator[str]:
             + (f"; conversion factors: {findings.factor_set}" if findings.factor_set else "")
             + f"). The first gap ran from {start}."
         )
+        if any(name in HISTORY_COLUMNS for name in study.covariates):
+            days = "days {} to {}".format(*study.cohort.history_window)
+            yield f"Earlier use of benzodiazepines or gabapentin was taken from fills on {days}."
     if study.cohort.criteria:
         yield f"Further criteria were: {'; '.join(study.cohort.criteria)}."
     yield f"We analysed {results.size}."

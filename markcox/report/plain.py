@@ -1,10 +1,9 @@
-"""Tables as CSV and as Markdown."""
+"""Tables as CSV, and the plain-text forms that other formats share."""
 
 import csv
-import re
 from pathlib import Path
 
-from .table import Cell, Table
+from .table import Cell, Row, Table
 from .wording import printable
 
 
@@ -17,12 +16,19 @@ def footer_lines(table: Table) -> list[str]:
     return [f"[{letter}] {text}" if letter else text for letter, text in table.footer]
 
 
-def flat_headings(table: Table) -> list[str]:
-    return [" ".join(filter(None, column[-2:])) for column in table.columns]
+def joined(table: Table, row: Row, group: range) -> str:
+    """A group's cells as one, such as "1.20 (1.05, 1.38) [a]"."""
+    return " ".join(marked(table, row.cells[k]) for k in group).strip()
+
+
+def group_heading(table: Table, group: range) -> list[str]:
+    """Such as "50 OME", "HR" and "(95% CI)"."""
+    first, *others = (table.columns[k] for k in group)
+    return [*first[-2:], *(f"({column[-1]})" for column in others)]
 
 
 def write(table: Table, path: Path) -> None:
-    lines = [[table.stub, *flat_headings(table)]]
+    lines = [[table.stub, *(" ".join(column[-2:]) for column in table.columns)]]
     for row in table.rows:
         label = "  " * row.indented + row.full_label
         lines.append([label, *(marked(table, cell) for cell in row.cells)])
@@ -38,27 +44,3 @@ def _inert(text: str) -> str:
     """After a space, a spreadsheet takes what looks like a formula as text."""
     text = printable(text)
     return f" {text}" if text.startswith(("=", "+", "-", "@")) else text
-
-
-def escape_markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|#&$~!:@])", r"\\\1", printable(text))
-
-
-def markdown(table: Table) -> str:
-    def line(texts: list[str]) -> str:
-        return f"| {' | '.join(texts)} |"
-
-    def styled(text: str, bold: bool) -> str:
-        return f"**{escape_markdown(text.strip())}**" if bold and text else escape_markdown(text)
-
-    lines = [
-        f"### {escape_markdown(table.title)}",
-        "",
-        line([escape_markdown(text) for text in (table.stub, *flat_headings(table))]),
-        line([":--", *["--:"] * len(table.columns)]),
-    ]
-    for row in table.rows:
-        label = "&emsp;" * row.indented + styled(row.full_label, bold=not row.cells)
-        cells = [styled(marked(table, cell), cell.bold) for cell in row.cells]
-        lines.append(line([label, *(cells or [""] * len(table.columns))]))
-    return "\n\n".join(["\n".join(lines), *map(escape_markdown, footer_lines(table))]) + "\n"

@@ -1,12 +1,10 @@
 """Tables of attrition and data quality."""
 
-from .counts import Published
+from .counts import MOST_PRODUCTS, Published
 from .descriptive import count_cell
 from .disclosure import Shown
 from .table import Cell, Row, Table
 from .wording import Wording, capital
-
-PRODUCTS_SHOWN = 25
 
 
 def _cells(*counts: Shown) -> tuple[Cell, ...]:
@@ -64,9 +62,9 @@ def _checks(published: Published, words: Wording) -> Table:
 
 
 def _products(published: Published, words: Wording) -> Table:
-    products = published.products[:PRODUCTS_SHOWN]
+    products = published.products
     notes = ["These fills count for nothing. Look for an opioid that was missed."]
-    if len(published.products) > len(products):
+    if len(products) == MOST_PRODUCTS:
         notes.append("Only the most frequent are listed. patient_level/findings.json has more.")
     notes += published.explain(*(count for one in products for count in (one.fills, one.patients)))
     return Table(

@@ -10,7 +10,7 @@ from rich.padding import Padding
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from .plain import footer_lines
+from .plain import footer_lines, group_heading, joined
 from .table import Row, Table
 from .wording import printable
 
@@ -36,18 +36,17 @@ class _Layout:
     lines: int
 
     def cell(self, row: Row, group: range) -> list[str]:
+        if self.lines == 1:
+            return [joined(self.table, row, group)]
         cells = [row.cells[k] for k in group]
         first, *rest = (cell.text for cell in cells)
         markers = [f"[{self.table.marker(cell)}]" for cell in cells if cell.footnote]
-        if self.lines == 1:
-            return [" ".join(filter(None, [first, *rest, *markers]))]
         below = " ".join(rest).split() if self.lines == 3 else filter(None, rest)
         return ["".join([first, *markers]), *below]
 
     def heading(self, group: range) -> list[str]:
-        first, *others = (self.table.columns[k] for k in group)
-        names = [first[-1], *(f"({column[-1]})" for column in others)]
-        return [*first[-2:-1], *([" ".join(names)] if self.lines == 1 else names)]
+        top, *rest = group_heading(self.table, group)
+        return [top, " ".join(rest)] if rest and self.lines == 1 else [top, *rest]
 
     def widths(self) -> list[int]:
         filled = [row for row in self.table.rows if row.cells]

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from markcox.findings import AttritionStep, Findings, QualityCheck
+from markcox.findings import AttritionStep, Findings, QualityCheck, UnmatchedProduct
 from markcox.report.counts import publish
 from markcox.report.disclosure import safe_groups, show_parts
 
@@ -83,6 +83,24 @@ def test_no_small_count_follows_from_a_check_and_its_total():
                 yield (str(shown.count), str(shown.total)), (count, total - count)
 
     assert_no_small_count_is_pinned(worlds())
+
+
+def test_unrecognised_products_are_listed_by_frequency_without_small_counts():
+    def listed(*fills):
+        products = [
+            UnmatchedProduct(product=f"P{99 - k}", fills=count, patients=min(count, 9))
+            for k, count in enumerate(fills)
+        ]
+        found = publish(Findings(unmatched_products=products), 11).products
+        return [(one.name, str(one.fills), str(one.patients)) for one in found]
+
+    assert listed(90, 40, 3) == [
+        ("P99", "90", "<11"),
+        ("P98", "33 to 42", "<11"),
+        ("P97", "<11", "<11"),
+    ]
+    many = listed(90, *[2] * 100)
+    assert len(many) == 25 and many[:2] == [("P99", "90", "<11"), ("P75", "<11", "<11")]
 
 
 def holds(shown, count):

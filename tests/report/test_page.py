@@ -182,7 +182,7 @@ def test_cells_that_cannot_be_estimated_are_marked_with_the_reason(
 
 def test_markdown_has_the_table_and_the_attrition(demo_results):
     ratio = demo_results.fit.estimates.filter(covariate="smoker", mark=450)["hazard_ratio"].item()
-    assert f"**{ratio:.3f}**" in results_markdown(demo_results)
+    assert f"| **{ratio:.3f} (" in results_markdown(demo_results)
     step = demo_results.findings.attrition[-1]
     assert f"| {step.excluded:,} | {step.remaining:,} |" in attrition_markdown(demo_results)
 
