@@ -93,9 +93,8 @@ def _variant(
         analysis = pipeline.analyse()
         manifest = plan.manifest() | analysis.describe() | {"variant": variant.name}
         earlier = read_manifest(output.folder) or {}
-        if earlier.get("fingerprint") == manifest["fingerprint"] and is_whole(
-            output.folder, earlier
-        ):
+        is_current = earlier.get("fingerprint") == manifest["fingerprint"]
+        if is_current and is_whole(output.folder, earlier):
             executor.say("Already done.")
         else:
             pipeline.report(analysis, manifest, output.staging, variant.folder_name)

@@ -42,19 +42,22 @@ def stop_on_signals() -> None:
         raise KeyboardInterrupt
 
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, stop)
+        if signal.getsignal(number) is not signal.SIG_IGN:  # as it is for a background job
+            signal.signal(number, stop)
 
 
 def guarded(job: Callable[[], T]) -> T:
     try:
         return job()
-    except Exception as error:
+    except BaseException as error:
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":  # Polars'
+            raise
         # DuckDB turns an interrupt into an error of its own.
         fault = KeyboardInterrupt() if stop_signals else scrubbed(error)
     raise fault  # outside the handler, so that the original is not kept as its context
 
 
-def scrubbed(error: Exception) -> Exception:
+def scrubbed(error: BaseException) -> Exception:
     if isinstance(error, SourceChanged):
         return SourceChanged(error.filename)
     if isinstance(error, InputError):

@@ -94,11 +94,12 @@ class Pipeline:
         return tuple(found[title] for title in windows)
 
     def _cached(self, title: str, key: str, fill: Callable[..., Any], *arguments: Any) -> Entry:
-        if entry := self._cache.find(key):
-            self._executor.say(f"{title}: unchanged", "dim")
-            return entry
-        place = self._cache.folder / key
-        return self._executor.call(title, build_entry, place, partial(fill, *arguments))
+        with self._cache.turn(key):
+            if entry := self._cache.find(key):
+                self._executor.say(f"{title}: unchanged", "dim")
+                return entry
+            place = self._cache.folder / key
+            return self._executor.call(title, build_entry, place, partial(fill, *arguments))
 
 
 def _build(order: tuple[Path, Filler]) -> Entry:

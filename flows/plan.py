@@ -76,12 +76,12 @@ class Plan:
             for file in files
         ]
         settings = self._plain(self.study.model_dump())
+        decisive = {key: value for key, value in settings.items() if key not in _CHANGE_NO_RESULT}
+        fingerprint = digest(code_version(), inputs, decisive)
         criteria = settings["cohort"]["criteria"]
         for name, condition in criteria.items():
             if "patient_id" in condition.casefold():  # such as a list of patients who opted out
-                criteria[name] = f"withheld, as it may name patients; digest {digest(condition)}"
-        decisive = {key: value for key, value in settings.items() if key not in _CHANGE_NO_RESULT}
-        fingerprint = digest(code_version(), inputs, decisive)
+                criteria[name] = "withheld, as it may name patients"
         return new_manifest() | {"fingerprint": fingerprint, "inputs": inputs, "settings": settings}
 
     def _plain(self, value: Any) -> Any:

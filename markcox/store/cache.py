@@ -70,6 +70,11 @@ class Cache:
     def __init__(self, folder: Path) -> None:
         self.folder = make_private(folder)
         self._wanted: set[str] = set()
+        self._turns: dict[str, threading.Lock] = {}
+
+    def turn(self, key: str) -> threading.Lock:
+        """Held while finding or making an entry, so that variants run at once make it once."""
+        return self._turns.setdefault(key, threading.Lock())
 
     def find(self, key: str) -> Entry | None:
         self._wanted.add(key)
@@ -117,7 +122,7 @@ def build_entry(place: Path, fill: Filler) -> Entry:
         try:
             draft.rename(place)
         except OSError:
-            # Variants that share a stage may both make it. The first to finish is kept.
+            # Variants may both make a fit, and Dask may run a task twice. The first is kept.
             if (first := _read_entry(place)) is None:
                 raise
             return first

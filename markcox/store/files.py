@@ -5,8 +5,10 @@ import json
 import os
 import shutil
 import stat
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
@@ -104,11 +106,15 @@ def locked(path: Path, on_wait: Callable[[], None] = lambda: None) -> Iterator[N
     from filelock import FileLock, Timeout
 
     lock = FileLock(path)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        on_wait()
-        lock.acquire()
+    for tries in count():
+        # A holder that has nothing to keep removes the lock's folder as it leaves.
+        with suppress(Timeout, FileNotFoundError):
+            path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock.acquire(blocking=False)
+            break
+        if tries == 0:
+            on_wait()
+        time.sleep(0.1)
     try:
         yield
     finally:

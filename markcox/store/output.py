@@ -75,7 +75,6 @@ class Output:
         waiting = f"Waiting for another run that is writing to {self.folder}."
         with ExitStack() as stack:
             stack.enter_context(locked(self._lock, lambda: self._say(waiting)))
-            make_private(self._lock.parent)  # the run before may have removed it
             stack.callback(self._leave_no_trace)
             self._tidy()
             stack.callback(self._tidy)

@@ -28,6 +28,7 @@ LEAKS = {
     "polars": lambda: pl.Series([SECRET]).cast(pl.Int64),
     "duckdb": lambda: duckdb.connect().execute("select cast(? as date)", [SECRET]),
     "python": lambda: int(SECRET),
+    "panic": raised(pl.exceptions.PanicException(SECRET)),
     "system": raised(OSError(errno.EIO, SECRET)),
     "cause": raised(InputError("row 3 is unreadable"), ValueError(SECRET)),
 }
@@ -35,7 +36,7 @@ LEAKS = {
 
 @pytest.mark.parametrize("job", LEAKS.values(), ids=LEAKS)
 def test_no_value_leaves_a_task_in_an_exception(job):
-    with pytest.raises(Exception) as unguarded:
+    with pytest.raises(BaseException) as unguarded:
         job()
     assert SECRET in "".join(traceback.format_exception(unguarded.value))
     with pytest.raises((InputError, OSError, faults.RunFailed)) as caught:

@@ -53,7 +53,9 @@ def test_with_nothing_changed_nothing_is_done(refresh, registry, store, work, sh
     assert not re.search(r"(?m)\| +(prefect|numpy|polars|duckdb|matplotlib)$", said)
 
 
-def test_only_what_a_change_touches_is_done_again(refresh, registry, store, work):
+def test_only_what_a_change_touches_is_done_again(
+    refresh, registry, store, work, markcox, tmp_path
+):
     refresh()
     assert set(work["fits"]) == {100, 300, None}
     registry.edit('label = "Sex"', 'label = "Recorded sex"')
@@ -65,12 +67,15 @@ def test_only_what_a_change_touches_is_done_again(refresh, registry, store, work
     registry.edit("bandwidth = 0.2", "bandwidth = [0.2, 0.2, 0.3]")
     assert "bandwidth changed at these marks: 300" in refresh()
     assert work["fits"] == [300]
-    registry.append('[cohort.criteria]\nanyone = "age >= 0"')
+    registry.append('[cohort.criteria]\nanyone = "age >= 0"\n[model]\nconfidence = 0.8')
     refresh()
     assert "Select the cohort" in work["tasks"]
     assert "Load the records" not in work["tasks"]
     assert work["fits"] == []
     assert len(list(store.glob("patient_level/cache/fit-*"))) == 4
+    markcox("run", registry.study, "--out", tmp_path / "fresh", "--direct")
+    fresh = read_estimates(tmp_path / "fresh/estimates.csv")
+    assert_frame_equal(load_release(store).estimates, fresh, check_exact=True)
 
 
 def test_a_change_that_keeps_size_and_time_meets_no_stale_result(
