@@ -8,12 +8,12 @@ import textwrap
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cache
 from io import BytesIO
 from pathlib import Path
 from threading import RLock
-from typing import Any
+from typing import Any, Self
 from xml.etree import ElementTree
 
 import matplotlib.style
@@ -29,6 +29,7 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _SHAPES = "os^Dvp"
 _DASHES = ("-", "--", "-.", ":", (0, (6, 2)), (0, (3, 1, 1, 1, 1, 1)))
 MOST_SERIES = len(_COLOURS)
+MOST_PANELS = 24  # in a figure of chosen covariates
 INK, GREY, PALE = "#1b2430", "#525d6b", "#eef1f5"
 
 NARROW, BROAD = 3.5, 5.25  # a panel's width in inches: three, or two, to a row
@@ -88,6 +89,13 @@ class Chart:
     panels: Sequence[Panel]
     width: float = NARROW
     caveats: tuple[str, ...] = ()
+
+    def shortened(self) -> Self:
+        """A covariate can have hundreds of levels."""
+        if len(self.panels) <= MOST_PANELS:
+            return self
+        caption = f"{self.caption} Only the first {MOST_PANELS} panels are drawn."
+        return replace(self, caption=caption, panels=self.panels[:MOST_PANELS])
 
 
 class NotebookFigure(Figure):

@@ -16,8 +16,6 @@ from .supplementary import Record, indexed, ratio_cells, ratio_columns, ratio_no
 from .table import FORMATS, Cell, Row, Table
 from .wording import Wording
 
-MOST_PANELS = 24  # no further coefficient is drawn past this many
-
 
 @dataclass(frozen=True)
 class Variant:
@@ -135,7 +133,7 @@ def comparison_table(variants: Mapping[str, Variant]) -> Table:
 
 def _write_figure(variants: Mapping[str, Variant], into: Path) -> None:
     """A panel for each coefficient of the main figure, with a series for each variant."""
-    from .chart import Chart, Panel, save_chart
+    from .chart import MOST_PANELS, Chart, Panel, save_chart
     from .ratio_charts import draw_ratios, series_panels
 
     words, marks = _shared_wording(variants), _marks(variants)

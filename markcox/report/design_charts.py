@@ -127,13 +127,13 @@ def attrition_figure(published: Published, words: Wording) -> Figure:
         y, steps = 0.1, published.attrition
         for k, step in enumerate(steps):
             if k:
-                lines = [f"{step.excluded} excluded", *wrapped(capital(step.label), 52, 6)]
+                lines = [f"{step.excluded} excluded", *wrapped(step.label, 52, 6)]
                 end = _box(axes, 2.9, y + 0.08, 3.5, lines, GREY, "white") + 0.08
                 axes.annotate("", (1.4, end), (1.4, y), arrowprops=arrow)
                 axes.annotate("", (2.9, (y + end) / 2), (1.4, (y + end) / 2), arrowprops=arrow)
                 y = end
             is_last = k == len(steps) - 1
-            caption = "Analysed" if is_last else "" if k else capital(step.label)
+            caption = "Analysed" if is_last else "" if k else step.label
             lines = [f"{step.remaining} {words.subject.many}", *wrapped(caption, 38, 4)]
             y = _box(axes, 0.1, y, 2.6, lines, INK, PALE if is_last else "white")
         height = y + 0.1 + 0.2 * bool(words.caveats)

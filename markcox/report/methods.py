@@ -38,8 +38,9 @@ def _data(results: RunResults) -> Iterator[str]:
             )
         start = "surgery" if study.cohort.first_gap_from == "surgery" else "the initial fill"
         yield (
-            f"Each later day with an opioid fill was one {words.event.one}, and its "
-            f"{words.mark.one} was that day's total in oral morphine equivalents (OME"
+            "After surgery and any initial fill, each day with an opioid fill was one "
+            f"{words.event.one}. Its {words.mark.one} was that day's total in oral morphine "
+            "equivalents (OME"
             + (f"; conversion factors: {findings.factor_set}" if findings.factor_set else "")
             + f"). The first gap ran from {start}."
         )
@@ -89,8 +90,7 @@ def _model(results: RunResults) -> Iterator[str]:
             f"Each {subject}'s gaps were weighted by the inverse of their number of {events}, and "
             f"the last, censored gap was used only for those with no {words.event.one}."
         )
-    if settings.marks:
-        yield from _smoothing(results)
+    yield from _smoothing(results)
     yield (
         f"A non-mark-specific model, which ignores the {mark.one}, was fitted for comparison. "
         f"Covariates were: {'; '.join(words.label(term.name) for term in fit.terms)}."

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from markupsafe import Markup
-
 from . import design_charts, inference_tables
 from .chart import BROAD, Chart, save_chart, save_figure
 from .curve_charts import CurveCharts
@@ -23,7 +21,7 @@ from .supplementary import supplementary_table
 @dataclass(frozen=True)
 class Drawn:
     caption: str
-    panels: list[Markup]
+    panels: list[str]  # <svg> elements
     is_broad: bool
 
 
@@ -48,14 +46,16 @@ class Page:
         """Several files can be one figure in the report."""
         vector_format = self._results.study.report.vector_format
         panels = [svg for one in charts for svg in save_chart(one, self._figures, vector_format)]
-        return Drawn(charts[0].caption, list(map(Markup, panels)), charts[0].width == BROAD)
+        return Drawn(charts[0].caption, panels, charts[0].width == BROAD)
 
     def _draw_fit(self) -> None:
         results = self._results
         fit, published, words = results.fit, results.published, results.wording
         ratios = RatioCharts(fit.estimates, fit.problem.scale, words)
-        self.main_figure = self._drawn(ratios.main(results.main_terms))
-        others = [term for term in fit.terms if term not in results.main_terms]
+        main = ratios.main(results.main_terms)
+        self.main_figure = self._drawn(main.shortened())
+        is_whole = main.shortened() is main
+        others = [term for term in fit.terms if not (is_whole and term in results.main_terms)]
         self.other_ratios = self._drawn(*ratios.paged(others)) if others else None
         self.marks = self._drawn(design_charts.windows_chart(fit, published.smallest, words))
         self.criterion = None
@@ -73,7 +73,7 @@ class Page:
         if extras.curve is not None:
             charts = CurveCharts(extras.curve, fit.estimates, fit.problem.scale, words)
             made = charts.curves(results.main_terms), charts.cumulative(results.main_terms)
-            self.curves = [self._drawn(chart) for chart in made]
+            self.curves = [self._drawn(chart.shortened()) for chart in made]
         if extras.tests is not None:
             self.tests.append(inference_tables.tests_table(extras.tests, fit.terms, words))
             self.tests.append(inference_tables.trends_table(extras.tests, words))

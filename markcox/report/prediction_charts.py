@@ -15,7 +15,7 @@ from .wording import Wording
 if TYPE_CHECKING:
     from ..model import Extras
 
-MOST_PANELS = 6  # of strata or profiles; the CSV files have them all
+MOST_GROUPS = 6  # of strata or profiles; the CSV files have them all
 Lines = list[tuple[str, pl.DataFrame]]
 
 
@@ -28,7 +28,7 @@ def _panels(
     untitled: str = "",
 ) -> list[Panel]:
     panels = []
-    for (title,), rows in list(frame.partition_by(by, as_dict=True).items())[:MOST_PANELS]:
+    for (title,), rows in list(frame.partition_by(by, as_dict=True).items())[:MOST_GROUPS]:
         found = list(rows.partition_by(lines_by, as_dict=True).items())
         lines = [(name_line(*key), line) for key, line in found[:: -(-len(found) // MOST_SERIES)]]
         legend = [(label, line_style(k)) for k, (label, _) in enumerate(lines)]
@@ -97,8 +97,8 @@ def baseline_chart(baseline: pl.DataFrame, words: Wording) -> Chart:
         "at every reference level, with every number at 0. It is steepest when "
         f"{words.event.many} are most likely."
     )
-    if baseline["stratum"].n_unique() > MOST_PANELS:
-        caption += f" The first {MOST_PANELS} strata are drawn; baseline_hazard.csv has the rest."
+    if baseline["stratum"].n_unique() > MOST_GROUPS:
+        caption += f" The first {MOST_GROUPS} strata are drawn; baseline_hazard.csv has the rest."
 
     panels = _panels(baseline, "stratum", ["mark"], words.model, draw, "Baseline hazard")
     return Chart("baseline_hazard", caption, panels, BROAD, words.caveats)

@@ -13,10 +13,9 @@ def _cells(*counts: Shown) -> tuple[Cell, ...]:
 
 def attrition_table(published: Published, words: Wording) -> Table:
     first, *rules = published.attrition
-    rows = [Row(capital(first.label), (Cell(), *_cells(first.remaining)))]
+    rows = [Row(first.label, (Cell(), *_cells(first.remaining)))]
     rows += [
-        Row(capital(step.label), _cells(step.excluded, step.remaining), indented=True)
-        for step in rules
+        Row(step.label, _cells(step.excluded, step.remaining), indented=True) for step in rules
     ]
     counts = [first.remaining, *(step.excluded for step in rules)]
     return Table(
@@ -54,7 +53,7 @@ def _sources(published: Published, words: Wording) -> Table:
 def _checks(published: Published, words: Wording) -> Table:
     checks = published.checks
     rows = tuple(
-        Row(capital(check.label), (count_cell(check.count, check.total), *_cells(check.total)))
+        Row(check.label, (count_cell(check.count, check.total), *_cells(check.total)))
         for check in checks
     )
     hidden = published.explain(*(count for one in checks for count in (one.count, one.total)))

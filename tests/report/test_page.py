@@ -158,6 +158,15 @@ def test_thirty_marks_are_all_in_the_table(run_gaps, gap_table, written, page_te
     assert "part 6 of 6" in text and "Bias / standard error" in text
 
 
+def test_a_main_figure_that_is_cut_short_says_so_and_loses_nothing(
+    run_gaps, gap_table, written, page_text, monkeypatch
+):
+    monkeypatch.setattr("markcox.report.chart.MOST_PANELS", 1)
+    folder = written(run_gaps(gap_table()))
+    assert "Only the first 1 panels" in page_text(folder)
+    assert ">age<" in (folder / "figures" / "hazard_ratios_1.svg").read_text(encoding="utf-8")
+
+
 def test_cells_that_cannot_be_estimated_are_marked_with_the_reason(
     run_gaps, gap_table, written, read_table
 ):
