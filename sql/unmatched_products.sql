@@ -1,7 +1,7 @@
--- Products that were recognised as nothing, and so did not count as opioids.
+-- The patients behind each of the products given, so that rare ones can be suppressed.
 select coalesce(shown_as, '(no name)') as product, count(*) as fills,
     count(distinct patient_id) as patients
-from fills
+from dosed_fills
 where drug_class is null and coalesce(shown_as, '(no name)') in (select unnest(?))
 group by 1
 order by 2 desc, 1

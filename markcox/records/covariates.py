@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 
 import polars as pl
 
+from ..findings import Note
 from ..study.records import Source
 from .ambiguity import Ambiguous
 from .dates import looks_like_date, parse_dates
@@ -16,7 +17,7 @@ from .words import YES_NO, decode, folded, without_missing
 _MANY_VALUES = 20  # more, each a number and a unit, are measurements and not bands
 
 
-def type_columns(table: Table, columns: Iterable[str], categorical: Collection[str]) -> None:
+def type_columns(table: Table, columns: Iterable[str], categorical: Collection[str]) -> list[Note]:
     """Only the columns that a study uses are typed, so a fault in another costs nothing."""
     declared = declared_types(table)
     untyped = [c for c in columns if c not in declared and table.lookup_of(c) is None]
@@ -26,6 +27,7 @@ def type_columns(table: Table, columns: Iterable[str], categorical: Collection[s
         for column in untyped
         if column not in table.layout.tidy_columns and stored[column] not in ("DATE", "TIMESTAMP")
     }
+    merged = []
     for column, distinct in gathered.items():
         is_text = stored[column] == "VARCHAR"
         source = table.source if is_text else table.source.model_copy(update={"decimal": "."})
@@ -38,6 +40,11 @@ def type_columns(table: Table, columns: Iterable[str], categorical: Collection[s
                 is_categorical=column in categorical,
             )
         table.add_lookup(distinct, values.to_frame(column))
+        spellings = distinct.values["k0"].filter(values.is_not_null()).n_unique()
+        if values.dtype == pl.String and values.drop_nulls().n_unique() < spellings:
+            merged.append(column)
+    text = f"Levels that differ only in case or spaces were merged in {', '.join(merged)}."
+    return [Note(code="levels_merged", text=text)] if merged else []
 
 
 def infer(

@@ -14,6 +14,7 @@ from .table import ROW_ID, Table
 from .unreadable import write_patient_level
 
 _LISTED_PRODUCTS = 100
+_COMPARED_PRODUCTS = 5_000  # with the names of opioids
 
 
 def define_fills(fills: Table, dose: Dose, ingested: Path) -> str:
@@ -55,24 +56,23 @@ def _with_shares(fills: Table, file: Path) -> str:
 
 
 def product_findings(fills: Table, into: Path) -> Findings:
-    """Products that matched nothing, and opioids with no dose, among all the rows read."""
+    """Lists the products that matched nothing, and the opioids that have no dose."""
     engine = fills.engine
-    products = engine.frame(
-        "select coalesce(shown_as, '(no name)') as product, case when drug_class is null "
-        "then 'not recognised' else 'an opioid with no strength or factor' end as finding, "
-        f"sum(rows)::bigint as fills from {fills.lookup_of('product')} where "
+    # The lookup can rule both out, which saves a pass over the rows.
+    if not engine.value(
+        f"select count(*) from {fills.lookup_of('product')} where "
         "drug_class is null and (shown_as is not null or not getvariable('has_ome')) "
-        "or drug_class = 'opioid' and ome_per_unit is null and not getvariable('has_ome') "
-        "group by all order by fills desc, product, finding"
-    )
-    if products.is_empty():
+        "or drug_class = 'opioid' and ome_per_unit is null"
+    ):
         return Findings()
-    write_patient_level(products, into, "products_to_review.csv")
+    products = engine.frame(packaged_sql("products_to_review"))
+    if products.height:
+        write_patient_level(products, into, "products_to_review.csv")
     unmatched = products.filter(finding="not recognised")
     if unmatched.is_empty():
         return Findings()
     names = unmatched["product"]
-    alike = [name for name in names.head(5_000) if resembles_opioid(name)]
+    alike = [name for name in names.head(_COMPARED_PRODUCTS) if resembles_opioid(name)]
     listed = engine.rows(
         packaged_sql("unmatched_products"), [*names.head(_LISTED_PRODUCTS), *alike]
     )

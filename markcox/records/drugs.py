@@ -58,7 +58,7 @@ def identify(
         return Drug("opioid")
     for ingredient, position in opioids.items():
         words = set(re.findall("[a-z]+", f"{name} {form} {strength}"))
-        strength = strength or strength_in_name(name, position)
+        strength = strength or strength_in_name(name, ingredient, position)
         return Drug("opioid", ingredient, *unit_strength(ingredient, strength, unit, words) or ())
     return _other_drug(re.findall(r"[^\W\d_]+", name))
 

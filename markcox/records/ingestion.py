@@ -31,7 +31,11 @@ def ingest(study: Study, into: Path) -> None:
 def _open_with_rows(sources: Sources, name: str) -> Table:
     table = sources.open(name)
     if table.row_count == sum(sources.set_aside[name].values()):
-        raise InputError(f"{table.label}: there are no rows. Check the extract or the query.")
+        is_packaged = name == "surgeries" and name not in sources.study.sources
+        origin = (
+            "procedure_concepts under [sources.omop]" if is_packaged else "the extract or query"
+        )
+        raise InputError(f"{table.label}: there are no rows. Check {origin}.")
     return table
 
 

@@ -84,6 +84,7 @@ def parse_columns(table: Table, roles: Sequence[Role]) -> list[Fault]:
     """Adds a lookup for each role and each declared type that calls for one."""
     present = {role.name: role for role in roles if role.name in table.columns}
     declared = {column: Role(column, kind) for column, kind in declared_types(table).items()}
+    table.layout.verbatim_columns = [c for c, role in declared.items() if role.kind == "text"]
     parsed = [r for r in (declared | present).values() if r.kind not in ("text", "code")]
     # All are gathered first, as one column's decimal commas cast doubt on another's points.
     gathered = [(role, distinct_values(table, role.name, role.kind)) for role in parsed]

@@ -113,7 +113,7 @@ def identify_products(
     columns = [c for c in _DESCRIBING if c in fills.columns and (c != "ndc" or table)]
     distinct = fills.distinct([raw_cell(column) for column in columns] or ["null::varchar"])
     texts = {
-        column: without_missing(distinct.values[f"k{i}"], fills.source, is_text=column == "drug")
+        column: without_missing(distinct.values[f"k{i}"], fills.source, is_text=True)
         for i, column in enumerate(columns)
     }
     by_name = cache(partial(identify, own_names=own_names))

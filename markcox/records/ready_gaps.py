@@ -20,7 +20,7 @@ def select_subjects(sources: Sources, ingested: Path) -> Findings:
     engine, study = sources.engine, sources.study
     table = load_table(engine, ingested, "gaps")
     columns = model_columns(study, table.columns, table.label)
-    type_used_columns(study, table)
+    type_used_columns(sources, table)
     engine.rows(f"create table candidates as select distinct subject from {table.typed()}")
     kept = f"(from {table.typed()} semi join candidates using (subject))"
     subjects = engine.value("select count(*) from candidates")

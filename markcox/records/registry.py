@@ -46,7 +46,7 @@ class RegistryCohort:
         self.surgeries = load_table(self.engine, ingested, "surgeries")
         self.fills = load_table(self.engine, ingested, "fills")
         self.factor_set = define_fills(self.fills, self.study.dose, ingested)
-        self.carried = type_used_columns(self.study, self.surgeries)
+        self.carried = type_used_columns(sources, self.surgeries)
         self.tables = other_tables(sources) | {
             "surgeries": with_absent_roles(
                 self.surgeries.for_queries(), self.surgeries.columns, SURGERIES
@@ -61,6 +61,10 @@ class RegistryCohort:
             "where fill_date is not null group by 1 order by 1"
         )
         data_end, notes = settle_data_end(self.rules, days)
+        if self.rules.data_end is None and (ends := self.surgeries.lookup_of("followup_end")):
+            # OMOP's observation periods say for themselves how far the fills reach.
+            data_end = self.engine.value(f"select max(followup_end) from {ends}") or data_end
+            notes = []
         self.engine.set_variables(data_end=data_end, data_start=self.rules.data_start)
         attrition, own_columns = self._choose_surgeries()
         given = [*self.surgeries.columns, *own_columns]
@@ -198,10 +202,6 @@ class RegistryCohort:
         ) + self._counted(
             "from candidates",
             fills_after_death=("Patients with an opioid fill after death", "fills_after_death > 0"),
-            same_day_surgeries=(
-                "Patients with several surgeries on the chosen day",
-                "patient_id in (from tied)",
-            ),
         )
 
     def _refill_checks(self) -> list[QualityCheck]:
@@ -221,15 +221,24 @@ class RegistryCohort:
         ]
 
     def _cohort_notes(self, first_fill: date) -> list[Note]:
-        if self.rules.sql or not self.rules.opioid_naive:
-            return []
-        unseen = self.engine.value(
-            "select count(*) from candidates where first_day is null and surgery_date + ? < ?",
-            self.rules.naive_window[0] + 31,
-            first_fill,
+        merged = Note(
+            code="merged_surgeries",
+            text="{count} patients have several surgeries on the chosen day. A covariate on which "
+            "those rows disagree is missing.",
+            count=self.engine.value(
+                "select count(*) from candidates semi join tied using (patient_id)"
+            ),
         )
-        text = (
-            "The look-back of {count} patients starts over a month before the earliest fill, so "
-            "they may only seem opioid-naive. Set data_start to the first day that the fills cover."
+        unseen = Note(
+            code="short_look_back",
+            text="The look-back of {count} patients starts over a month before the earliest fill, "
+            "so they may only seem opioid-naive. Set data_start to the first day that the fills "
+            "cover.",
+            count=self.engine.value(
+                "select count(*) from candidates where first_day is null and surgery_date + ? < ?",
+                self.rules.naive_window[0] + 31,
+                first_fill,
+            ),
         )
-        return [Note(code="short_look_back", text=text, count=unseen)] if unseen else []
+        is_naive = self.rules.opioid_naive and self.rules.sql is None
+        return [note for note in [merged, *[unseen] * is_naive] if note.count]

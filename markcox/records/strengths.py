@@ -68,16 +68,17 @@ def plain_text(text: str) -> str:
     return re.sub(r"(?<=\d),(?=\d)", ".", re.sub("[\N{EN DASH}\N{EM DASH}]", "-", text))
 
 
-def strength_in_name(name: str, opioid_at: int) -> str:
+def strength_in_name(name: str, ingredient: str, opioid_at: int) -> str:
     """The numbers that follow the opioid's name, or else the only ones there are."""
     blanked = _NOT_A_STRENGTH.sub(lambda found: "_" * len(found[0]), name)
     runs = list(_RUN.finditer(blanked))
     following = [run for run in runs if run.start() > opioid_at]
-    if following or len(runs) == 1:
-        return (following or runs)[0][0].strip("-/ ")
+    written = (following or runs)[0][0].strip("-/ ") if following or len(runs) == 1 else ""
     numbered = re.search(r"(?:#|\bno\.? ?)([234])\b", name)
-    is_codeine = numbered and re.search("cod|tylenol|fiorinal|empirin|phenaphen", name)
-    return f"{vocabulary.CODEINE_BY_NUMBER[numbered[1]]} mg" if numbered and is_codeine else ""
+    number = written or (numbered[1] if numbered else "")
+    if ingredient == "codeine" and number in vocabulary.CODEINE_BY_NUMBER:
+        return f"{vocabulary.CODEINE_BY_NUMBER[number]} mg"
+    return written
 
 
 def _read(strength: str, unit: str, is_liquid: bool) -> _Written | None:
@@ -116,6 +117,11 @@ def unit_strength(
     written = _read(strength, unit, is_liquid)
     if written is None:
         return None
+    if ingredient == "codeine" and strength.lstrip("#no. ") in vocabulary.CODEINE_BY_NUMBER:
+        if is_solid or strength[0] in "#n":
+            return ingredient, vocabulary.CODEINE_BY_NUMBER[strength[-1]]
+        if not is_liquid and written.per is None:
+            return None  # Tylenol #2, or a syrup of 2 mg/mL?
     if ingredient == "fentanyl":
         return _fentanyl(written, words)
     if written.per == "ml":

@@ -32,9 +32,10 @@ def used_columns(study: Study, columns: Collection[str], label: str) -> list[str
     return [column for column in columns if column in words or column in in_model]
 
 
-def type_used_columns(study: Study, table: Table) -> list[str]:
-    used = used_columns(study, table.columns, table.label)
-    type_columns(table, used, among(categorical_columns(study), table.columns, table.label))
+def type_used_columns(sources: Sources, table: Table) -> list[str]:
+    used = used_columns(sources.study, table.columns, table.label)
+    categorical = among(categorical_columns(sources.study), table.columns, table.label)
+    sources.notes += type_columns(table, used, categorical)
     return used
 
 

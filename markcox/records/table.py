@@ -36,7 +36,7 @@ class Lookup(BaseModel):
     outputs: list[str]
 
     def join(self) -> str:
-        """Grouping tells DuckDB that the keys are unique, so that it skips a join it has no use for."""
+        """Grouping shows DuckDB that the keys are unique, so it skips a join that is not used."""
         keys = ", ".join(f"k{i}" for i in range(len(self.keys)))
         grouped = f"(select {keys}, any_value(columns('^new ')) from {self.table} group by {keys})"
         return f"left join {grouped} as {self.table} on {_same_keys(self.table, self.keys)}"
@@ -52,6 +52,7 @@ class Layout(BaseModel):
     decimal_commas: bool = False  # whether anything suggests them
     lookups: list[Lookup] = []
     tidy_columns: list[str] = []  # text that is right as it stands
+    verbatim_columns: list[str] = []  # text in which no word means missing
     excluded: str | None = None  # a table of the row ids that are set aside
 
     @property
@@ -133,6 +134,8 @@ class Table:
         cell = raw_cell(column)
         if self.layout.types[column] != "VARCHAR" or column in self.layout.tidy_columns:
             return cell
+        if column in self.layout.verbatim_columns:
+            return f"trimmed({cell})"
         # A pattern, since DuckDB would work out an IN list even where the column is not used.
         words = "|".join(map(re.escape, sorted(missing_words(self.source, is_text=True))))
         return f"unless_matching(trimmed({cell}), {literal(words)})"

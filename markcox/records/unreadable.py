@@ -16,13 +16,18 @@ RAGGED = "too few or too many cells"
 def set_aside_unreadable(table: Table, faults: Sequence[Fault], into: Path) -> dict[str, int]:
     """Excludes empty and unreadable rows, and returns their counts by reason."""
     engine = table.engine
+    is_empty = " and ".join(f"trimmed({name(column)}) is null" for column in table.columns)
+    if not table.ids.height:  # or else an empty row is among the faults, for its missing id
+        faults = [
+            *faults,
+            Fault("", "empty", "", f"select {ROW_ID} from {table.raw()} where {is_empty}"),
+        ]
     if not faults:
         return {}
     listed = " union all ".join(
         f"select {ROW_ID}, {number} as fault from ({fault.row_ids})"
         for number, fault in enumerate(faults)
     )
-    is_empty = " and ".join(f"trimmed({name(column)}) is null" for column in table.columns)
     # A ragged row is stored empty, so only its own fault tells it from an empty one.
     is_ragged = '"first fault" = 0' if faults[0].reason == RAGGED else "false"
     engine.rows(

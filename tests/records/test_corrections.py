@@ -1,0 +1,157 @@
+"""Voids, revisions, reversals, repeats, partial and veterinary fills."""
+
+from datetime import date, timedelta
+
+import pytest
+
+HEADER = "patient_id,fill_date,drug,strength,quantity,rx_number,status,refill_number,partial_fill"
+
+# Each fill is "day quantity prescription status refill partial", of morphine 1 mg, so that its
+# dose is its quantity. A case gives the fills and then the refills, as (day, dose).
+CASES = {
+    "two prescriptions on a day are summed": (["5 30 A", "5 30 B"], [(5, 60)]),
+    "so are equal rows with no number": (["5 30", "5 30"], [(5, 60)]),
+    "one prescription reported twice": (["5 30 A", "5 30 a"], [(5, 30)]),
+    "a number that lost its zeros": (["5 30 007", "5 30 7.0"], [(5, 30)]),
+    "zeros are no number": (["5 30 000", "5 30 000"], [(5, 60)]),
+    "refills share a number": (["5 30 A", "35 30 A"], [(5, 30), (35, 30)]),
+    "a void": (["5 30 A", "5 30 A void"], []),
+    "a void in ASAP's code": (["5 30 A 00", "5 30 A 02", "9 10 A 00"], [(9, 10)]),
+    "a void with no quantity": (["5 30 A", "5 - A void"], []),
+    "a void with no number": (["5 30", "5 20", "5 30 - void"], [(5, 20)]),
+    "a row marked void in place": (["5 30 A", "35 30 A voided"], [(5, 30)]),
+    "a void of another prescription": (["5 30 A", "5 30 B void"], [(5, 30)]),
+    "voided and sent again": (["5 30 A", "5 30 A void", "5 30 A"], [(5, 30)]),
+    "voided and corrected": (["5 30 A", "5 30 A void", "5 20 A"], [(5, 20)]),
+    "a revision": (["5 30 A", "5 20 A revised"], [(5, 20)]),
+    "a revision of one refill": (["5 30 A", "35 30 A", "35 20 A 01"], [(5, 30), (35, 20)]),
+    "a revision of the date": (["5 30 A new 0", "6 30 A revision 0"], [(6, 30)]),
+    "a revision with no original": (["5 20 A revision"], [(5, 20)]),
+    "a revision sent twice": (["5 30 A", "5 20 A revision", "5 20 A revision"], [(5, 20)]),
+    "revisions that disagree": (["5 20 A revision", "5 10 A revision"], [(5, None)]),
+    "revised and then voided": (["5 30 A", "5 20 A revision", "5 30 A void"], []),
+    "a negative quantity": (["5 30 A", "5 -30 A"], []),
+    "a reversal days later": (["5 30 A", "8 30 A reversal"], []),
+    "reversed and billed again": (["5 30 A", "5 -30 A", "5 30 A"], [(5, 30)]),
+    "billed again later": (["5 30 A", "6 -30 A", "7 30 A"], [(7, 30)]),
+    "a reversal takes the latest fill": (["5 30 A", "35 30 A", "36 -30 A"], [(5, 30)]),
+    "a reversal finds its own amount": (["5 30", "6 20", "8 -30"], [(6, 20)]),
+    "a reversal sent twice": (["5 30 A", "35 30 A", "35 -30 A", "35 -30 A"], [(5, 30)]),
+    "two fills reversed together": (["5 30 A", "6 30 A", "8 -30 A", "8 -30 A"], []),
+    "part of a fill is reversed": (["5 10 A", "35 30 A", "35 -10 A"], [(5, 10), (35, 20)]),
+    "a reversal in two parts": (["5 30 A", "6 -10 A", "7 -20 A", "9 5 A"], [(9, 5)]),
+    "a reversal with no fill": (["50 -30", "60 30"], [(60, 30)]),
+    "partial fills count on their days": (["5 10 A - 0 1", "7 20 A - 0 2"], [(5, 10), (7, 20)]),
+    "equal parts on one day": (["5 10 A - 0 1", "5 10 A - 0 2"], [(5, 20)]),
+}
+
+
+def lines(patient, fills):
+    rows = [f"{patient},2019-01-10,oxycodone,5,10,Z,,,"]
+    for fill in fills:
+        day, *cells = (fill.split() + ["-"] * 4)[:6]
+        when = date(2019, 1, 10) + timedelta(int(day))
+        rows.append(",".join([patient, str(when), "morphine", "1", *cells]))
+    return rows
+
+
+@pytest.fixture(scope="module")
+def both_orders(new_registry):
+    rows = [
+        row for case, (fills, _) in CASES.items() for row in lines(case.replace(",", ""), fills)
+    ]
+    surgeries = "patient_id,surgery_date,age\n" + "".join(f"{c},2019-01-10,1\n" for c in CASES)
+    return [
+        new_registry().run(surgeries=surgeries, fills="\n".join([HEADER, *rows[::order]]))
+        for order in (1, -1)
+    ]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_each_rule_in_either_row_order(both_orders, case):
+    for result in both_orders:
+        gaps = result.gaps.filter(subject=case, event=1)
+        assert list(zip(gaps["gap"].cum_sum(), gaps["mark"], strict=True)) == CASES[case][1]
+    assert both_orders[0].findings == both_orders[1].findings
+
+
+def test_every_rule_has_its_count(registry):
+    fills = ["1 30 A", "1 30 A", "2 30 B", "2 30 B void", "3 30 C", "3 20 C revision"]
+    fills += ["4 30 D", "4 -30 D", "5 30 E", "5 -10 E", "6 -5 F", "7 5 G - 0 1", "8 5", "8 5"]
+    result = registry.run(fills="\n".join([HEADER, *lines("P1", fills), *lines("P2", ["1 -3"])]))
+    assert result.set_aside() == {
+        "The patient has no surgery": 2,
+        "The same prescription, reported twice": 1,
+        "A void": 1,
+        "Voided": 1,
+        "Replaced by a revision": 1,
+        "A reversal": 1,
+        "Reversed": 1,
+        "A reversal of part of a fill": 1,
+        "A reversal that matches no fill": 1,
+    }
+    for code in ("partial_fills", "partly_reversed", "equal_fills_summed"):
+        assert result.check(code) == (1, 17)
+
+
+def test_a_negative_dose_is_netted_too(registry):
+    result = registry.run(
+        fills="""
+        patient_id,fill_date,ome
+        P1,2019-01-10,75
+        P1,2019-01-20,100
+        P1,2019-01-20,(25)
+        P1,2019-03-01,50
+        P1,2019-03-02,-50
+        """
+    )
+    assert result.refills == [(10, 75)]
+
+
+def test_one_number_at_two_pharmacies_is_two_prescriptions(registry):
+    result = registry.run(
+        fills="""
+        Patient ID,Fill Date,OME,Pharmacy ID,Prescription Number
+        P1,2019-01-10,75,1,1
+        P1,2019-01-20,10,1,2
+        P1,2019-01-20,10,2,2
+        """
+    )
+    assert result.refills == [(10, 20)]
+
+
+def test_overlapping_extracts_count_once(registry):
+    twice = "P1,2019-01-20,10\n" * 2
+    registry.write("x/a.csv", "patient_id,fill_date,ome\nP1,2019-01-10,75\n" + twice)
+    registry.write(
+        "x/b.csv", "OME;fill_date;patient_id\n10,0;20JAN2019;P1\n10;20190120;P1\n5;20190130;P1\n"
+    )
+    result = registry.run('sources.fills.path = "x/*.csv"')
+    assert result.refills == [(10, 20), (20, 5)]
+    assert result.set_aside() == {"Repeated in an overlapping extract": 2}
+
+
+def test_veterinary_fills_are_set_aside(registry):
+    result = registry.run(
+        fills="""
+        patient_id,fill_date,ome,species,specialty
+        P1,2019-01-10,75,01,Veterans Affairs
+        P1,2019-01-20,10,02,
+        P1,2019-01-21,10,Dog,Veterinary
+        P1,2019-01-22,10,,VETERINARIAN
+        """
+    )
+    assert result.refills == []
+    assert result.set_aside() == {"Veterinary": 3}
+
+
+def test_an_unknown_status_is_never_guessed(registry):
+    fills = "patient_id,fill_date,ome,status\nP1,2019-01-10,75,\nP1,2019-01-20,10,R\n"
+    assert "row 3, status: this is not a known status" in registry.refusal(fills=fills)
+    assert registry.run('sources.fills.status_codes = { R = "void" }').refills == []
+    assert registry.run('sources.fills.columns = { status = "" }').refills == [(10, 10)]
+
+
+def test_a_column_that_may_hold_voids_is_pointed_out(registry):
+    result = registry.run(fills="patient_id,fill_date,ome,claim_status\nP1,2019-01-10,75,\n")
+    assert 'status = "claim_status"' in result.notes["unused_column"].text
