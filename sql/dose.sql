@@ -24,7 +24,7 @@ select
 from classed;
 
 create view fills as
-select * replace (
+select * exclude (shown_as) replace (
     plain_code(prescriber) as prescriber,
     plain_code(pharmacy) as pharmacy,
     plain_code(rx_number) as rx_number

@@ -1,12 +1,13 @@
 -- Benzodiazepines and gabapentin before surgery. A patient with no fills has 0 of everything.
 create table history as
 with earlier as materialized (
-    select patient, drug_class, product, quantity, days_supply, prescriber, specialty, pharmacy,
-        rx_number
+    select candidates.patient, drug_class, product, quantity, days_supply, prescriber, specialty,
+        pharmacy, rx_number
     from dosed_fills
     join candidates using (patient_id)
     where drug_class in ('benzodiazepine', 'gabapentin')
-        and fill_date - surgery_date between getvariable('history_from') and getvariable('history_to')
+        and fill_date - candidates.surgery_date
+            between getvariable('history_from') and getvariable('history_to')
 ),
 measures as (
     select

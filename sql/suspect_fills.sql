@@ -4,7 +4,7 @@
 create table suspects as
 with numbered as materialized (
     select
-        "row id" as row_id, is_repeat, plain_code(rx_number) as rx_number,
+        "row id" as row_id, shortlist.is_repeat, plain_code(rx_number) as rx_number,
         patient_id, fill_date, product, status, quantity, ome, days_supply, refill_number,
         partial_fill, prescriber, pharmacy, specialty
     from reported_fills
@@ -24,7 +24,7 @@ touched as materialized (
 ),
 tidy as (
     select * replace (plain_code(prescriber) as prescriber, plain_code(pharmacy) as pharmacy)
-    from touched semi join surgeries_ids on patient_id = id
+    from touched semi join surgeries_ids using (patient_id)
 )
 select
     * exclude (is_repeat),

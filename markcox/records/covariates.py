@@ -1,7 +1,7 @@
 """Decides from a column's values whether it is a number, yes or no, a date, or levels."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 import polars as pl
 
@@ -14,7 +14,7 @@ from .parsing import declared_types, distinct_values, placed
 from .table import Table
 from .words import YES_NO, decode, folded, without_missing
 
-_MANY_VALUES = 20  # more, each a number and a unit, are measurements and not bands
+_MEASUREMENTS = 3  # so many different numbers with one unit are measurements, not levels
 
 
 def type_columns(table: Table, columns: Iterable[str], categorical: Collection[str]) -> list[Note]:
@@ -27,7 +27,7 @@ def type_columns(table: Table, columns: Iterable[str], categorical: Collection[s
         for column in untyped
         if column not in table.layout.tidy_columns and stored[column] not in ("DATE", "TIMESTAMP")
     }
-    merged = []
+    notes: list[Note] = []
     for column, distinct in gathered.items():
         is_text = stored[column] == "VARCHAR"
         source = table.source if is_text else table.source.model_copy(update={"decimal": "."})
@@ -40,11 +40,24 @@ def type_columns(table: Table, columns: Iterable[str], categorical: Collection[s
                 is_categorical=column in categorical,
             )
         table.add_lookup(distinct, values.to_frame(column))
-        spellings = distinct.values["k0"].filter(values.is_not_null()).n_unique()
-        if values.dtype == pl.String and values.drop_nulls().n_unique() < spellings:
-            merged.append(column)
-    text = f"Levels that differ only in case or spaces were merged in {', '.join(merged)}."
-    return [Note(code="levels_merged", text=text)] if merged else []
+        if values.dtype == pl.String and values.count():
+            notes += _level_notes(table, column, distinct.values["k0"], values, categorical)
+    return notes
+
+
+def _level_notes(
+    table: Table, column: str, text: pl.Series, levels: pl.Series, categorical: Collection[str]
+) -> Iterator[Note]:
+    text, levels = text.filter(levels.is_not_null()), levels.drop_nulls()
+    if levels.n_unique() < text.n_unique():
+        merged = f"Levels of {column} that differ only in case or spaces were merged."
+        yield Note(code="levels_merged", text=merged)
+    if column not in categorical and looks_numeric(levels).all():
+        yield Note(
+            code="codes",
+            text=f"{column} has leading zeros or very long numbers, so it was read as levels. If "
+            f'it is a number, set types = {{ {column} = "number" }} under {table.section}.',
+        )
 
 
 def infer(
@@ -57,36 +70,50 @@ def infer(
 ) -> pl.Series:
     """The value of each distinct `text`, which is on so many `rows`."""
     text, rows = without_missing(distinct["text"], source, is_text=True), distinct["rows"]
-    strict = without_missing(text, source, is_text=False)
-    is_given = strict.is_not_null()
-    if not is_given.any():
+    strict = without_missing(text, source, is_text=False)  # less "unknown" and the like
+    if strict.is_null().all():
         return unify_levels(text, rows)
     if _is_yes_no(text):
         return decode(text, YES_NO)
     is_number = looks_numeric(strict)
+    if (dates := _as_dates(strict, is_number, column, source)) is not None:
+        return dates
     # Codes such as 007 would lose their zeros as numbers, and long ones their last digits.
-    if strict.str.contains(r"^(0\d+|\d{16,})$").any() and not _is_named_as_date(column):
+    if strict.str.contains(r"^(0\d+|\d{16,})$").any():
         return unify_levels(text, rows)
-    if (looks_like_date(strict) | (is_number & _is_named_as_date(column)) | ~is_given).all():
-        pattern = source.date_format if isinstance(source.date_format, str) else None
-        dates = parse_dates(strict, pattern)
-        if (is_wrong := dates.is_null() & is_given).any() and not is_number.any():
-            raise Ambiguous(is_wrong, "this is not a date. Correct it, or set date_format")
-        if not is_wrong.any():
-            return dates
-    if (is_number == is_given).all() and not (
-        is_categorical and strict.null_count() > text.null_count()
-    ):
+    is_other = (text if is_categorical else strict).is_not_null() & ~is_number
+    if not is_other.any():
         numbers = parse_numbers(strict, source.decimal, commas_likely)
-        _refuse_strays(numbers.is_null() & is_given, column)
+        _refuse_strays(numbers.is_null() & is_number, column)
         is_whole = ((numbers == numbers.round()) & (numbers.abs() < 2**53)).all()
         return numbers.cast(pl.Int64) if is_whole else numbers
-    if not is_categorical:
-        has_unit = strict.str.contains(r"^[$<>]? ?\d[\d.,]* ?[^\d]*$").fill_null(False)
-        is_measured = has_unit if has_unit.sum() > _MANY_VALUES else is_number
-        if rows.filter(is_measured).sum() * 2 > rows.filter(is_given).sum():
-            _refuse_strays(is_given & ~is_number, column)
+    is_measured = is_number | _has_unit(strict)
+    if (
+        not is_categorical
+        and rows.filter(is_measured).sum() > rows.filter(is_other & ~is_measured).sum()
+    ):
+        _refuse_strays(is_other, column)
     return unify_levels(text, rows)
+
+
+def _as_dates(
+    text: pl.Series, is_number: pl.Series, column: str, source: Source
+) -> pl.Series | None:
+    if not (looks_like_date(text) | (is_number & _is_named_as_date(column)) | text.is_null()).all():
+        return None
+    dates = parse_dates(text, source.date_format if isinstance(source.date_format, str) else None)
+    is_wrong = dates.is_null() & text.is_not_null()
+    if is_wrong.any() and not is_number.any():
+        raise Ambiguous(is_wrong, "this is not a date. Correct it, or set date_format")
+    return None if is_wrong.any() else dates
+
+
+def _has_unit(text: pl.Series) -> pl.Series:
+    """As 54 kg or $5, where several values share the unit. Bands such as 30+ have none."""
+    is_amount = text.str.contains(r"^\p{Sc}? ?\d[\d.,]* ?(\p{L}.*|[%\p{Sc}])?$").fill_null(False)
+    units = text.set(~is_amount, None).str.replace(r" ?\d[\d.,]* ?", "#").rename("unit")
+    sharing = units.to_frame().select(pl.len().over("unit")).to_series()
+    return is_amount & (sharing >= _MEASUREMENTS)
 
 
 def _is_named_as_date(column: str) -> bool:
@@ -110,9 +137,9 @@ def _refuse_strays(is_stray: pl.Series, column: str) -> None:
 
 
 def level_keys(text: pl.Series) -> pl.Series:
-    """Equal for spellings of one level: in another case, with other spaces, or Y for Yes."""
+    """Equal for spellings of one level: another case, other spaces, a full stop, or Y for Yes."""
     keys = folded(text).str.replace(r"^(-?\d+)\.0+$", "${1}").str.replace_all(" ", "")
-    return keys.replace({"y": "yes", "n": "no"})
+    return keys.str.strip_suffix(".").replace({"y": "yes", "n": "no"})
 
 
 def unify_levels(text: pl.Series, rows: pl.Series) -> pl.Series:

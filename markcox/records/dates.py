@@ -20,6 +20,7 @@ _DAY_ZERO = {
 }
 # Excel's serial for 1 January 1980. SAS and Stata do not count this high until 2040.
 _SURELY_EXCEL = 29_221
+_BEYOND_CHANCE = 6  # dates on each side of the 12th: by chance, 2 columns in 10,000
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?<m>{'|'.join(_MONTHS)})[a-z]*"
 _DAY = r"(?<d>\d\d?)(?:st|nd|rd|th)?"
@@ -64,8 +65,22 @@ def parse_dates(text: pl.Series, date_format: str | None) -> pl.Series:
             "a two-digit year leaves the century and the order in doubt. Set date_format, such "
             'as "%m/%d/%y" or "%d-%b-%y",',
         )
-    dates = dates.fill_null(_by_order(text, pattern))
-    return dates.fill_null(_by_day_count(text, None if pattern else date_format))
+    dates = dates.fill_null(_by_day_count(text, None if pattern else date_format))
+    ordered = _by_order(text, pattern)
+    if date_format is None and _is_half_converted(dates, ordered):
+        raise Ambiguous(
+            dates.is_not_null(),
+            "only the dates with a day up to 12 are stored as dates, so a spreadsheet may have "
+            "swapped their day and month. Export them again or, if they are right, set date_format",
+        )
+    return dates.fill_null(ordered)
+
+
+def _is_half_converted(stored: pl.Series, typed: pl.Series) -> bool:
+    """A month-first spreadsheet converts 10/01/2019, wrongly, and leaves 13/01/2019 as text."""
+    if min(stored.count(), typed.count()) < _BEYOND_CHANCE:
+        return False
+    return (stored.dt.day() <= 12).all() and (typed.dt.day() > 12).all()
 
 
 def _credible(dates: pl.Series) -> pl.Series:

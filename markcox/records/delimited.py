@@ -79,13 +79,20 @@ def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterat
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
 
 
+def _record_from(lines: list[str], start: int, separator: str) -> list[str]:
+    """Read afresh from each line, so that a stray quote in a title cannot swallow the header."""
+    try:
+        return next(_split(lines[start:], separator))
+    except csv.Error:
+        return []
+
+
 def _find_layout(request: Request, text: TextFile) -> Layout:
     with _open_text(request, text) as file:
         lines = list(islice(file, HEADER_SEARCH_ROWS))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
     separators = request.source.separator or (declared[1] if declared else _SEPARATORS)
-    # Line by line, so that a stray quote in a title cannot swallow the header.
-    split = {s: [next(_split([line], s), []) for line in lines] for s in separators}
+    split = {s: [_record_from(lines, i, s) for i in range(len(lines))] for s in separators}
 
     def evidence(separator: str) -> tuple[int, int, int]:
         rows = split[separator]
@@ -98,7 +105,7 @@ def _find_layout(request: Request, text: TextFile) -> Layout:
     index = find_header(split[separator], request.wanted)
     if index is None:
         raise InputError(f"{request.label}: this file is empty. Export it again.")
-    headers = header_names(request.label, next(_split(lines[index:], separator)))
+    headers = header_names(request.label, split[separator][index])
     unique_names(request.label, headers)  # refuses too many, before any is read
     return Layout(separator, index, headers)
 
@@ -117,7 +124,7 @@ def copy_text(request: Request, path: Path, layout: Layout, file: Path) -> int:
 
 def _copy_directly(request: Request, text: TextFile, layout: Layout, file: Path) -> bool:
     """True only if every line became one row, so that none is lost and row numbers are right."""
-    if text.lines is None:
+    if text.lines is None or any("\n" in header for header in layout.headers):
         return False
     expected = text.lines - layout.lines_above - 1
     if not text.has_quotes:

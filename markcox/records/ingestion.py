@@ -60,7 +60,7 @@ def _registry(sources: Sources, surgeries: Table, fills: Table) -> Findings:
     define_reported_fills(fills)
     if has_strangers:
         strangers = sources.engine.value(
-            "select count(*) from reported_fills anti join surgeries_ids on patient_id = id"
+            "select count(*) from reported_fills anti join surgeries_ids using (patient_id)"
         )
         sources.count("fills", {"The patient has no surgery": strangers})
     corrected, correction_checks = apply_corrections(fills, sources.into)

@@ -30,7 +30,7 @@ def link(surgeries: Table, fills: Table) -> tuple[list[QualityCheck], list[Note]
             "No patient_id of the surgeries is among the fills. Check that both name the same kind "
             "of id, spelt the same way; columns under [sources.fills] can choose another."
         )
-    surgeries.engine.store("surgeries_ids", patients)
+    surgeries.engine.store("surgeries_ids", patients.rename({"id": "patient_id"}))
     check = QualityCheck(
         code="linked", label="Patients with surgery who have any fill", count=linked,
         total=patients.height,

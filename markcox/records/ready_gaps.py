@@ -22,7 +22,7 @@ def select_subjects(sources: Sources, ingested: Path) -> Findings:
     columns = model_columns(study, table.columns, table.label)
     type_used_columns(sources, table)
     engine.rows(f"create table candidates as select distinct subject from {table.typed()}")
-    kept = f"(from {table.typed()} semi join candidates using (subject))"
+    kept = f"(from {table.typed()} semi join main.candidates using (subject))"
     subjects = engine.value("select count(*) from candidates")
     attrition = Attrition(engine, "Subjects in the gap table", subjects)
     attrition.apply_criteria(study.cohort, "subject", other_tables(sources) | {"cohort": kept})

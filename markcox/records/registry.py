@@ -68,7 +68,9 @@ class RegistryCohort:
         self.engine.set_variables(data_end=data_end, data_start=self.rules.data_start)
         attrition, own_columns = self._choose_surgeries()
         given = [*self.surgeries.columns, *own_columns]
-        columns = model_columns(self.study, {*given, *_DERIVED}, self.surgeries.label)
+        columns = model_columns(
+            self.study, dict.fromkeys([*given, *_DERIVED]), self.surgeries.label
+        )
         derived = used_columns(self.study, [c for c in _DERIVED if c not in given], "")
         self._find_candidates(initial_is_given="initial_fill_date" in own_columns)
         checks = self._record_checks()

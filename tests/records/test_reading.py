@@ -134,6 +134,18 @@ def test_odd_names_stay_text(new_registry):
     assert result.gaps.row(0)[4:] == ("=1+1", 2)
 
 
+def test_columns_named_like_the_queries_own_do_no_harm(registry):
+    names = "id,patient,day,origin,file,raw,c0,rows,fills,share,content,chosen,file_row_number"
+    ones = ",1" * len(names.split(","))
+    result = registry.run(
+        "[covariates]\nbenzo_fills = {}\n" + "".join(f"{n} = {{}}\n" for n in names.split(",")),
+        surgeries=f"patient_id,surgery_date,{names}\nP1,2019-01-10{ones}\n",
+        fills=f"patient_id,fill_date,drug,quantity,surgery_date,{names}\n"
+        f"P1,2019-01-10,Norco 5-325,1,1{ones}\nP2,2019-01-10,Zyxal,-1,1{ones}\n",
+    )
+    assert result.gaps.rows() == [("P1", 355, 0, None, 0, *[1] * 13)]
+
+
 def test_a_sheet_or_table_must_be_named_where_there_are_several(registry):
     rows = [["patient_id", "fill_date", "ome"], ["P1", "2019-01-10", 75], ["P1", "soon", 75]]
     with xlsxwriter.Workbook(registry.folder / "f.xlsx") as workbook:
@@ -229,6 +241,13 @@ def test_a_stray_word_in_a_covariate_matters_only_if_it_is_used(registry):
     assert registry.run(used + 'sources.surgeries.types.asa = "text"').by_subject("asa") == {
         "P1": "4E"
     }
+
+
+def test_digits_with_leading_zeros_are_levels_unless_declared(registry):
+    padded = registry.run(surgeries="patient_id,surgery_date,age\nP1,2019-01-10,054\n")
+    assert padded.by_subject("age") == {"P1": "054"}
+    assert 'age = "number"' in padded.notes["codes"].text
+    assert registry.run('sources.surgeries.types.age = "number"').by_subject("age") == {"P1": 54}
 
 
 def test_declared_text_keeps_words_for_missing(registry):

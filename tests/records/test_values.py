@@ -68,6 +68,12 @@ def test_an_ambiguous_date_names_the_setting_that_settles_it(texts, cause, date_
     assert dates(*texts, date_format=date_format)[0] == DAY
 
 
+def test_a_column_that_a_spreadsheet_half_converted_is_refused():
+    converted = [f"2019-{day:02}-01 00:00:00" for day in range(1, 13)]
+    with pytest.raises(Ambiguous, match="swapped"):
+        dates(*converted, *(f"{day}/01/2019" for day in range(13, 20)))
+
+
 def test_a_four_digit_pattern_does_not_take_two_digit_years():
     assert dates("1/10/19", "1-10-2019", date_format="%m/%d/%Y") == [None, DAY]
 
@@ -120,9 +126,10 @@ def test_a_separator_that_could_be_either_is_refused():
         (["007", "12"], ["007", "12"]),
         (["None", "Unknown", "Private", "NULL"], ["None", "Unknown", "Private", None]),
         (["Y", "Yes", "yes", "Yes", "Unknown"], ["Yes", "Yes", "Yes", "Yes", "Unknown"]),
-        (["Open  heart", "open heart", "Open heart"], ["Open heart"] * 3),
+        (["Open  heart", "open heart.", "Open heart"], ["Open heart"] * 3),
         (["C\u00f4te", "Co\u0302te"], ["C\u00f4te"] * 2),
         (["<25", "25-29", "30+"], ["<25", "25-29", "30+"]),
+        (["1st", "2nd", "3rd"], ["1st", "2nd", "3rd"]),
         (["10JAN2019"], [DAY]),
     ],
 )
@@ -138,7 +145,7 @@ def test_digits_are_dates_only_under_a_date_s_name():
 
 
 def test_a_stray_word_does_not_turn_numbers_into_levels():
-    for texts in (["54", "61", "refused"], ["54", "61", ">89"], [f"{n} kg" for n in range(50, 80)]):
+    for texts in (["54", "61", "refused"], ["54", "61", ">89"], ["$5", "$7.5", "$9"]):
         with pytest.raises(Ambiguous, match="mostly numbers"):
             covariate(*texts)
     assert covariate("1", "2.0", "4E", categorical=True) == ["1", "2", "4E"]
