@@ -1,14 +1,14 @@
 """The cohort stage for surgeries and fills. The rules themselves are in sql/."""
 
-from datetime import date
 from pathlib import Path
 
 import polars as pl
 
 from ..errors import InputError
-from ..findings import Findings, Note, QualityCheck
+from ..findings import Findings
 from .ambiguity import Ambiguous
 from .attrition import Attrition
+from .cohort_checks import cohort_findings
 from .covariates import infer
 from .coverage import settle_data_end
 from .doses import define_fills, product_findings
@@ -73,17 +73,13 @@ class RegistryCohort:
         )
         derived = used_columns(self.study, [c for c in _DERIVED if c not in given], "")
         self._find_candidates(initial_is_given="initial_fill_date" in own_columns)
-        checks = self._record_checks()
         self._apply_rules(attrition, self._look_back(derived))
         self._define_cohort(derived)
         attrition.apply_criteria(self.rules, "patient_id", self.tables | {"cohort": "main.cohort"})
         self._write(columns, inferred=set(own_columns) - set(self.surgeries.columns))
-        return product_findings(self.fills, self.into).adding(
-            attrition=attrition.steps,
-            checks=checks + self._refill_checks(),
-            notes=notes + self._cohort_notes(days["fill_date"][0]),
-            factor_set=self.factor_set,
-            data_end=data_end,
+        found = cohort_findings(self.engine, self.study, days["fill_date"][0])
+        return found.adding(**dict(product_findings(self.fills, self.into))).adding(
+            attrition=attrition.steps, notes=notes, factor_set=self.factor_set, data_end=data_end
         )
 
     def _choose_surgeries(self) -> tuple[Attrition, list[str]]:
@@ -193,54 +189,3 @@ class RegistryCohort:
                 "numbers or dates, but not plainly so. Cast it, or set categorical = true for it."
             ) from None
         return column.replace_strict(distinct["text"], values, return_dtype=values.dtype)
-
-    def _record_checks(self) -> list[QualityCheck]:
-        return self._counted(
-            "from surgeries",
-            dates_out_of_order=(
-                "Surgeries dated after the discharge or the death",
-                "least(discharge_date, death_date) < surgery_date",
-            ),
-        ) + self._counted(
-            "from candidates",
-            fills_after_death=("Patients with an opioid fill after death", "fills_after_death > 0"),
-        )
-
-    def _refill_checks(self) -> list[QualityCheck]:
-        limit = self.study.dose.implausible_above
-        return self._counted(
-            "from refills",
-            unknown_dose=("Refills of unknown dose", "ome is null"),
-            implausible_dose=(f"Refills of more than {limit:,.0f} OME", f"ome > {limit}"),
-        )
-
-    def _counted(self, rows: str, **checks: tuple[str, str]) -> list[QualityCheck]:
-        counts = ", ".join(f"count(*) filter ({condition})" for _, condition in checks.values())
-        total, *found = self.engine.rows(f"select count(*), {counts} {rows}")[0]
-        return [
-            QualityCheck(code=code, label=label, count=count, total=total)
-            for (code, (label, _)), count in zip(checks.items(), found, strict=True)
-        ]
-
-    def _cohort_notes(self, first_fill: date) -> list[Note]:
-        merged = Note(
-            code="merged_surgeries",
-            text="{count} patients have several surgeries on the chosen day. A covariate on which "
-            "those rows disagree is missing.",
-            count=self.engine.value(
-                "select count(*) from candidates semi join tied using (patient_id)"
-            ),
-        )
-        unseen = Note(
-            code="short_look_back",
-            text="The look-back of {count} patients starts over a month before the earliest fill, "
-            "so they may only seem opioid-naive. Set data_start to the first day that the fills "
-            "cover.",
-            count=self.engine.value(
-                "select count(*) from candidates where first_day is null and surgery_date + ? < ?",
-                self.rules.naive_window[0] + 31,
-                first_fill,
-            ),
-        )
-        is_naive = self.rules.opioid_naive and self.rules.sql is None
-        return [note for note in [merged, *[unseen] * is_naive] if note.count]

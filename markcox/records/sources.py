@@ -103,6 +103,8 @@ class Sources:
             snapshots = [self._snapshot_query(name, query, parents, folder)]
         elif source.sql:
             query = Query.from_file(source.sql)
+            if "getvariable" in query.words():
+                raise InputError(f"{query.place}: only a cohort's SQL has variables. Write a date.")
             parents = {p: self.open(p).for_queries() for p in parents_of(self.study, name, query)}
             snapshots = [self._snapshot_query(name, query, parents, folder)]
         else:

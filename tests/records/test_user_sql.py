@@ -111,6 +111,23 @@ def test_a_query_replaces_the_cohort_and_adds_covariates(registry):
     assert result.attrition == {"cohort_sql": 2, "followup": 0}
 
 
+def test_a_query_s_patients_with_no_initial_fill_or_surgery_row_are_counted(registry):
+    registry.write(
+        "cohort.sql",
+        "select patient_id, surgery_date + 1 as surgery_date from surgeries where age = 17",
+    )
+    notes = registry.run(OWN).notes
+    assert (notes["no_initial_fill"].count, notes["no_surgery_row"].count) == (1, 1)
+
+
+def test_yes_and_no_compare_with_their_words(registry):
+    surgeries = "patient_id,surgery_date,age,smoker\nA7001,2019-01-10,1,Y\nA7002,2019-01-10,2,N\n"
+    result = registry.run(
+        """cohort.criteria.a = "smoker = 'No' and not smoker" """, surgeries=surgeries
+    )
+    assert result.by_subject("age") == {"A7002": 2}
+
+
 def test_a_query_can_set_the_initial_fill_and_the_end(registry):
     registry.write(
         "cohort.sql",
