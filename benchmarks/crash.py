@@ -92,7 +92,7 @@ class Registry:
         """Returns how far the refresh had got. One that finishes first does not count."""
         while True:
             self.next_extract()
-            before, refresh = self.latest_estimates(), self.start()
+            before, refresh, started = self.latest_estimates(), self.start(), time.monotonic()
             last_file = self.store / "patient_level/.scratch/new/patient_level/gaps.parquet"
             while while_publishing and refresh.poll() is None and not last_file.exists():
                 time.sleep(0.001)
@@ -100,6 +100,8 @@ class Registry:
                 refresh.wait(self.random.uniform(0, 0.1 if while_publishing else self.seconds))
             refresh.kill()
             said = refresh.communicate()[0].splitlines()
+            if refresh.returncode == 0:  # the machine's speed varies
+                self.seconds = time.monotonic() - started
             published = self.latest_estimates() != before
             self.require_recovery()
             if refresh.returncode == -signal.SIGKILL:

@@ -77,6 +77,7 @@ class Executor:
 
     def call(self, name: str, function: Callable[..., T], *arguments: Any) -> T:
         """One task."""
+        faults.heed_stop()
         with display.step(_within_subflow(name)):
             return self._run_one(name, partial(faults.guarded, partial(function, *arguments)))
 
@@ -92,6 +93,7 @@ class Executor:
 
         `bytes_each` is a task's working memory, where that should bound how many run at once.
         """
+        faults.heed_stop()
         if not items:
             return {}
         from markcox.model import single_threaded_blas
@@ -134,7 +136,7 @@ class Executor:
             futures = {name: pool.submit(copy_context().run, attempt, name) for name in bodies}
             return {name: future.result() for name, future in futures.items()}
         finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            pool.shutdown(cancel_futures=True)  # those under way end with their current task
 
     def flow(self, flow: str, run_name: str, body: Callable[[], T]) -> T:
         return faults.guarded(body)

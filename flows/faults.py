@@ -46,14 +46,20 @@ def stop_on_signals() -> None:
             signal.signal(number, stop)
 
 
+def heed_stop() -> None:
+    """For where the handler's exception does not reach: other threads, and out of DuckDB."""
+    if stop_signals:
+        raise KeyboardInterrupt
+
+
 def guarded(job: Callable[[], T]) -> T:
     try:
         return job()
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":  # Polars'
             raise
-        # DuckDB turns an interrupt into an error of its own.
-        fault = KeyboardInterrupt() if stop_signals else scrubbed(error)
+        fault = scrubbed(error)
+    heed_stop()
     raise fault  # outside the handler, so that the original is not kept as its context
 
 
@@ -72,6 +78,8 @@ def scrubbed(error: BaseException) -> Exception:
         return RunFailed("Out of memory. Use fewer --workers, or a machine with more memory.")
     if type(error).__name__ in ("BrokenProcessPool", "KilledWorker"):
         return RunFailed("A worker process died, which most often means that memory ran out.")
+    if type(error).__module__.startswith(("httpx", "httpcore")):
+        return RunFailed("Prefect's server stopped answering. Run again, or use --direct.")
     places = [
         f"  {'/'.join(Path(frame.filename).parts[-2:])}, line {frame.lineno}, in {frame.name}"
         for frame in traceback.extract_tb(error.__traceback__)[-6:]
