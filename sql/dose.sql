@@ -16,10 +16,10 @@ select
     * exclude ("row id", "its share", ome_per_unit, factor_name, unit_strength, table_ome)
     replace (
         quantity * "its share" as quantity,
-        case when drug_class = 'opioid' then nullif(round("its share" * case
+        case when drug_class = 'opioid' then floor(0.5 + 1e6 * "its share" * case
             when ome > 0 then ome
             when quantity > 0 then quantity * ome_per_unit
-        end, 6), 0) end as ome
+        end) / 1e6 end as ome
     )
 from classed;
 

@@ -39,7 +39,12 @@ class Lookup(BaseModel):
         """Grouping shows DuckDB that the keys are unique, so it skips a join that is not used."""
         keys = ", ".join(f"k{i}" for i in range(len(self.keys)))
         grouped = f"(select {keys}, any_value(columns('^new ')) from {self.table} group by {keys})"
-        return f"left join {grouped} as {self.table} on {_same_keys(self.table, self.keys)}"
+        # An empty cell parses to nothing, but a product may be known despite empty cells.
+        is_parsed = len(self.outputs) == 1
+        same = (
+            f"{self.table}.k0 = {self.keys[0]}" if is_parsed else _same_keys(self.table, self.keys)
+        )
+        return f"left join {grouped} as {self.table} on {same}"
 
 
 class Layout(BaseModel):
