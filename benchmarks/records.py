@@ -18,6 +18,7 @@ from pathlib import Path
 import duckdb
 
 FILLS_PER_SURGERY = 20
+CLOCKS = {"seconds": "elapsed time", "processor": "processor time"}
 STUDY = """
 [sources.surgeries]
 path = "surgeries.csv"
@@ -87,7 +88,7 @@ select
     product[1] as drug, product[2] as strength, product[3] as form,
     (1 + draw(fill, 17, 90)) * if(change = 1, -1, 1) as quantity,
     1 + draw(fill, 18, 30) as days_supply,
-    'D' || draw(fill, 19, 30000) as prescriber,
+    'D' || (draw(person, 19, 30000) + draw(fill, 21, 3)) as prescriber,
     'F' || draw(fill, 20, 2500) as pharmacy,
     1000000 + fill as rx_number,
     if(change = 0, 'Void', 'New') as status
@@ -112,13 +113,22 @@ def write_files(folder: Path, surgeries: int) -> None:
     (folder / "study.toml").write_text(STUDY)
 
 
+def clocks() -> dict[str, float]:
+    """Processor time is the steadier of the two on a busy machine."""
+    return {"seconds": time.perf_counter(), "processor": time.process_time()}
+
+
+def since(start: dict[str, float]) -> dict[str, float]:
+    return {clock: now - start[clock] for clock, now in clocks().items()}
+
+
 def plain_load(folder: Path) -> dict[str, float]:
-    start = time.perf_counter()
+    start = clocks()
     with duckdb.connect() as db:
         db.sql("set enable_progress_bar = false")
         for table in ("surgeries", "fills"):
             db.execute(f"create table {table} as from read_csv(?)", [str(folder / f"{table}.csv")])
-        return {"seconds": time.perf_counter() - start}
+        return since(start)
 
 
 def whole_run(folder: Path) -> dict[str, float]:
@@ -132,12 +142,12 @@ def whole_run(folder: Path) -> dict[str, float]:
 
     with tempfile.TemporaryDirectory(dir=folder) as out:
         ingested, cohort, gaps = (Path(tempfile.mkdtemp(dir=out)) for _ in range(3))
-        start = time.perf_counter()
+        start = clocks()
         study = load_study(folder / "study.toml")
         ingest(study, ingested)
         select_cohort(study, ingested, cohort)
         build_gap_table(study, cohort, gaps)
-        seconds = time.perf_counter() - start
+        spent = since(start)
         table = pl.read_parquet(gaps / "gaps.parquet")
     marks = study.marks
     markcox.fit(
@@ -150,7 +160,7 @@ def whole_run(folder: Path) -> dict[str, float]:
     )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    return {"seconds": seconds, "gaps": table.height, "gigabytes": gigabytes}
+    return {**spent, "gaps": table.height, "gigabytes": gigabytes}
 
 
 def alone(function, *arguments):
@@ -163,20 +173,26 @@ def main() -> None:
     parser.add_argument("--surgeries", type=int, default=1_000_000)
     full = parser.parse_args().surgeries
     print(f"DuckDB {duckdb.__version__}, {multiprocessing.cpu_count()} cores")
-    print("surgeries       fills        gaps  plain load  to gap table  ratio  peak memory")
-    seconds = []
+    runs = []
     for surgeries in (full // 10, full):
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             alone(write_files, folder, surgeries)
-            load = min(alone(plain_load, folder)["seconds"] for _ in range(2))
+            loads = [alone(plain_load, folder) for _ in range(2)]
             run = alone(whole_run, folder)
-        seconds.append(run["seconds"])
+        runs.append(run)
         print(
-            f"{surgeries:9,} {surgeries * FILLS_PER_SURGERY:11,} {run['gaps']:11,} {load:9.1f} s "
-            f"{run['seconds']:11.1f} s {run['seconds'] / load:6.2f} {run['gigabytes']:9.1f} GB"
+            f"{surgeries:,} surgeries, {surgeries * FILLS_PER_SURGERY:,} fills, {run['gaps']:,} "
+            f"gaps; peak memory with the fit {run['gigabytes']:.1f} GB"
         )
-    print(f"Ten times the records took {seconds[1] / seconds[0]:.1f} times as long.")
+        for clock, label in CLOCKS.items():
+            load = min(load[clock] for load in loads)
+            print(
+                f"  {label}: plain load {load:.1f} s, files to gap table {run[clock]:.1f} s, "
+                f"ratio {run[clock] / load:.2f}"
+            )
+    for clock, label in CLOCKS.items():
+        print(f"Ten times the records, {label}: {runs[1][clock] / runs[0][clock]:.1f} times")
     print("Targets at full size: a ratio of at most 3, under 6 GB, and linear growth.")
 
 

@@ -16,7 +16,9 @@ RAGGED = "too few or too many cells"
 def set_aside_unreadable(table: Table, faults: Sequence[Fault], into: Path) -> dict[str, int]:
     """Excludes empty and unreadable rows, and returns their counts by reason."""
     engine = table.engine
-    is_empty = " and ".join(f"trimmed({name(column)}) is null" for column in table.columns)
+    cells = [name(column) for column in table.columns]
+    # The first cell rules out nearly every row, cheaply.
+    is_empty = f"trimmed({cells[0]}) is null and trimmed(concat({', '.join(cells)})) is null"
     if not table.ids.height:  # or else an empty row is among the faults, for its missing id
         faults = [
             *faults,
