@@ -14,7 +14,10 @@ select
 from index_surgeries as chosen
 join patients using (patient_id);
 
+-- DuckDB takes the fills to be fewer than the patients, and would build its hash table of them.
+set disabled_optimizers = 'build_side_probe_side';
 create table opioid_timeline as
 select patient, (fill_date - followup.surgery_date)::integer as day, ome
 from (select patient_id, fill_date, ome from opioid_fills)
 join followup using (patient_id);
+reset disabled_optimizers;

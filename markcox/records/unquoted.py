@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
-_BLOCK_BYTES = 16_000_000
+_BLOCK_BYTES = 4_000_000
 
 
 def count_byte(block: bytes, character: str) -> int:
@@ -42,5 +42,6 @@ def copy_unquoted(text: IO[bytes], separator: str, width: int, target: Path) -> 
             yield frame
 
     rows = register_io_source(frames, schema=schema)
-    rows.sink_parquet(target, compression="lz4", statistics=False)
+    # Dictionaries already make it under half the size of the text.
+    rows.sink_parquet(target, compression="uncompressed", statistics=False)
     return copied
