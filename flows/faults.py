@@ -8,6 +8,8 @@ import errno
 import os
 import re
 import signal
+import socket
+import threading
 import time
 import traceback
 from collections.abc import Callable
@@ -20,6 +22,7 @@ from markcox.store.fingerprint import SourceChanged
 T = TypeVar("T")
 
 RETRY_DELAYS = (1.0, 5.0, 20.0)  # seconds
+_SECONDS_TO_STOP = 15
 
 # Faults that no short wait cures. On Windows, a file that is merely in use gives EACCES.
 _LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG}
@@ -44,6 +47,23 @@ def stop_on_signals() -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) is not signal.SIG_IGN:  # as it is for a background job
             signal.signal(number, stop)
+    threading.Thread(target=_end_if_stuck, args=_signal_channel(), daemon=True).start()
+
+
+def _signal_channel() -> tuple[socket.socket, socket.socket]:
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+    return reader, writer
+
+
+def _end_if_stuck(reader: socket.socket, writer: socket.socket) -> None:
+    """Deep in a long query, no handler gets to run. Ending abruptly is as safe as a kill."""
+    with reader, writer:
+        while (number := reader.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
+            pass
+        time.sleep(_SECONDS_TO_STOP)
+        os._exit(128 + number)
 
 
 def heed_stop() -> None:

@@ -1,8 +1,11 @@
 """Runs jobs as Prefect tasks and flows, in threads or on Dask."""
 
 import re
+import signal
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, Self, TypeVar
@@ -27,10 +30,30 @@ KEEP_NOTHING: dict[str, Any] = {"persist_result": False, "log_prints": False}
 _body: ContextVar[Job] = ContextVar("body")
 
 
+@contextmanager
+def _noting_sigterm() -> Iterator[None]:
+    """In a flow, Prefect answers SIGTERM with an exception, which DuckDB would swallow."""
+    prefects = signal.getsignal(signal.SIGTERM)
+    if not callable(prefects) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def note(number: int, frame: Any) -> None:
+        faults.stop_signals.append(number)
+        prefects(number, frame)
+
+    signal.signal(signal.SIGTERM, note)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, prefects)
+
+
 def final_state(body: Job) -> State:
     """Returned, since Prefect writes an exception that a flow raises to its result storage."""
     try:
-        faults.guarded(body)
+        with _noting_sigterm():
+            faults.guarded(body)
     except Exception as fault:
         return Failed(message=faults.describe(fault))
     return Completed()

@@ -85,4 +85,5 @@ def _serve(name: str, parameters: dict[str, Any], cron: str, zone: str) -> None:
         f"{_next_run(cron, zone):%Y-%m-%d %H:%M} ({zone}). Ctrl-C stops it."
     )
     signal.signal(signal.SIGINT, runner.handle_sigterm)  # which pauses the schedule on its way out
+    signal.set_wakeup_fd(-1)  # and has its own time limit for a refresh to stop
     asyncio.run(runner.start())

@@ -4,8 +4,9 @@ import os
 import re
 import signal
 import socket
+import subprocess
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -84,6 +85,9 @@ def running(shell, log, *command, **options):
             yield process
         finally:
             process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(30)
+            process.kill()
 
 
 @pytest.fixture(scope="module")
@@ -160,14 +164,17 @@ def test_the_demo_runs_on_a_temporary_server_that_it_stops(shell, home, seen, tm
 @pytest.mark.parametrize("stop", ["SIGTERM", "SIGKILL"])
 def test_a_stopped_run_leaves_no_server(shell, registry, seen, tmp_path, stop):
     log, number = tmp_path / "log", signal.Signals[stop]
+    endless = "(select sum(hash(i)) from range(1000000000000) t(i)) > 0"
+    registry.append(f'[cohort.criteria]\nendless = "{endless}"')
     with running(shell, log, "markcox", "run", registry.study, "--out", tmp_path / "out") as run:
         eventually(lambda: "Load the records" in log.read_text())
+        time.sleep(2)  # into DuckDB, which delays a signal's handler, or swallows its exception
         run.send_signal(number)
         assert run.wait(60) == (-number if stop == "SIGKILL" else 128 + number)
     [port] = {int(port) for port in seen("bind")} - {0}
     eventually(lambda: not is_open(port), 30)
     assert "Traceback" not in log.read_text()
-    assert stop == "SIGKILL" or not (tmp_path / "out").exists()
+    assert not (tmp_path / "out/manifest.json").exists()
 
 
 def test_a_schedule_publishes_a_release_and_then_the_next_extract(shell, registry, tmp_path):
