@@ -53,8 +53,8 @@ def _read_statistical(request: Request) -> list[Snapshot]:
         from polars_readstat import scan_readstat
     except ImportError:
         raise InputError(
-            f"{request.label}: reading SAS, Stata and SPSS files needs an extra. Install "
-            "markcox[stats-files]."
+            f"{request.label}: reading SAS, Stata and SPSS files needs the stats-files extra. "
+            "Run `pip install polars-readstat`."
         ) from None
     file = request.new_file()
     try:
