@@ -4,8 +4,8 @@ create view reported_fills as
 select
     * replace (
         case
-            when status = 'void' then 'void'
-            when status = 'reversal' or quantity < 0 or ome < 0 then 'reversal'
+            -- Also if it is marked as void: a claim's reversal often bears its own, later date.
+            when quantity < 0 or ome < 0 then 'reversal'
             else coalesce(status, 'new')
         end as status
     )

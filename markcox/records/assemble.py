@@ -71,11 +71,11 @@ def _stored_cells(engine: Engine, file: Path) -> list[tuple[str, str]]:
     cells = []
     for index, kind in enumerate(engine.columns(read_parquet(file)).values()):
         cell = f"c{index}"
-        if kind == "TIMESTAMP WITH TIME ZONE":  # the date is the one in the column's own zone
+        if kind.startswith(("TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ")):  # the date in its own zone
             with file.open("rb") as opened:
                 stored = list(pl.read_parquet_schema(opened).values())[index]
             zone = getattr(stored, "time_zone", None) or "UTC"
-            cells.append((f"timezone({literal(zone)}, {cell})", "TIMESTAMP"))
+            cells.append((f"timezone({literal(zone)}, {cell}::timestamptz)", "TIMESTAMP"))
         elif kind.startswith("TIMESTAMP"):
             cells.append((cell, "TIMESTAMP"))
         elif kind == "FLOAT":  # 28.8, not 28.799999237

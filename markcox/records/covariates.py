@@ -50,7 +50,7 @@ def _level_notes(
 ) -> Iterator[Note]:
     text, levels = text.filter(levels.is_not_null()), levels.drop_nulls()
     if levels.n_unique() < text.n_unique():
-        merged = f"Levels of {column} that differ only in case or spaces were merged."
+        merged = f"Levels of {column} that are spellings of one another were merged."
         yield Note(code="levels_merged", text=merged)
     if column not in categorical and looks_numeric(levels).all():
         yield Note(

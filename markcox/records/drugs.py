@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import isclose
 
 from ..errors import InputError, did_you_mean
 from . import vocabulary
@@ -58,8 +59,13 @@ def identify(
         return Drug("opioid")
     for ingredient, position in opioids.items():
         words = set(re.findall("[a-z]+", f"{name} {form} {strength}"))
-        strength = strength or strength_in_name(name, ingredient, position)
-        return Drug("opioid", ingredient, *unit_strength(ingredient, strength, unit, words) or ())
+        in_name = strength_in_name(name, ingredient, position)
+        found = unit_strength(ingredient, strength or in_name, unit, words)
+        # A bare number in a name may be a pack size or part of a brand, and contradicts nothing.
+        if found and strength and re.search("mg|mcg", in_name):
+            named = unit_strength(ingredient, in_name, unit, words)
+            found = None if named and not isclose(named[1], found[1], rel_tol=0.05) else found
+        return Drug("opioid", ingredient, *found or ())
     return _other_drug(re.findall(r"[^\W\d_]+", name))
 
 

@@ -16,6 +16,10 @@ _NOT_A_STRENGTH = re.compile(
     rf"(#|\bno\.? ?)\d+"
     rf"|(?<![\d./])(?<!/ ){_NUMBER}[ -]?(ml|hrs?|hours?|h|ct|count|tabs|pack|days?)\b"
 )
+# "7.5-325/15" and "5 mg/5": a liquid's volume has lost its unit, as in a name cut to fit a field.
+_VOLUME_WITHOUT_UNIT = re.compile(r"((?:-[\d. ]+|mg ?)/ ?(?:5|10|15))$")
+_PAIR_IN_A_VOLUME = re.compile(r"-[\d. ]+(?:mg ?)?/ ?(?:5|10|15)$")
+_CUT_IN_THE_VOLUME = re.compile(r"(?:-[\d. ]+|mg ?)/ ?(?:[15]|10|15)?$")
 # What a spreadsheet makes of 5-10, and the like.
 _MANGLED = re.compile(r"^-|\d{4}-\d\d-\d\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b")
 _MILLIGRAMS = {"mg": 1.0, "mcg": 0.001, "g": 1000.0, "gm": 1000.0}
@@ -64,6 +68,8 @@ class _Written:
 def plain_text(text: str) -> str:
     text = re.sub(r"(?<![a-z])(\N{GREEK SMALL LETTER MU}g|ug)\b", "mcg", text)
     text = re.sub(r"\b([1-9]),(\d{3})\b", r"\1\2", text)
+    text = re.sub(r"(?:/ ?| per )(?:tsp|teaspoon(?:ful)?)\b", "/5 ml", text)
+    text = re.sub(r"(?:/ ?| per )(?:tbsp|tablespoon(?:ful)?)\b", "/15 ml", text)
     text = re.sub(r" per |(?<=g) in (?=\d)", "/", text)
     return re.sub(r"(?<=\d),(?=\d)", ".", re.sub("[\N{EN DASH}\N{EM DASH}]", "-", text))
 
@@ -74,6 +80,8 @@ def strength_in_name(name: str, ingredient: str, opioid_at: int) -> str:
     runs = list(_RUN.finditer(blanked))
     following = [run for run in runs if run.start() > opioid_at]
     written = (following or runs)[0][0].strip("-/ ") if following or len(runs) == 1 else ""
+    if written and re.search(rf"{re.escape(written)} ?/ ?m?$", name):
+        written += "/"  # the name was cut inside a volume
     numbered = re.search(r"(?:#|\bno\.? ?)([234])\b", name)
     number = written or (numbered[1] if numbered else "")
     if ingredient == "codeine" and number in vocabulary.CODEINE_BY_NUMBER:
@@ -86,8 +94,8 @@ def _read(strength: str, unit: str, is_liquid: bool) -> _Written | None:
         return None
     if re.match("mg|mcg", unit) and not _PER.search(strength):
         strength = f"{strength} {unit}"
-    if is_liquid:  # "7.5-325/15" and "5 mg/5": the volume has lost its unit
-        strength = re.sub(r"((?:-[\d. ]+|mg ?)/ ?(?:5|10|15))$", r"\1 ml", strength)
+    if is_liquid:
+        strength = _VOLUME_WITHOUT_UNIT.sub(r"\1 ml", strength)
     pers = {(float(volume or 1), _kind_of(per)) for volume, per in _PER.findall(strength)}
     found = _AMOUNT.findall(_PER.sub(" ", strength))
     if len(pers) > 1 or not found:
@@ -114,8 +122,10 @@ def unit_strength(
         return None  # the factors are not for these routes
     is_solid = bool(words & vocabulary.SOLID_FORMS) or unit in ("each", "ea", "tab", "tablet")
     is_liquid = not is_solid and (bool(words & vocabulary.LIQUID_FORMS) or unit == "ml")
+    is_liquid = is_liquid or (not is_solid and bool(_PAIR_IN_A_VOLUME.search(strength)))
     written = _read(strength, unit, is_liquid)
-    if written is None:
+    is_cut = not is_solid and bool(_CUT_IN_THE_VOLUME.search(strength))
+    if written is None or (is_cut and written.per is None):
         return None
     if ingredient == "codeine" and strength.lstrip("#no. ") in vocabulary.CODEINE_BY_NUMBER:
         if is_solid or strength[0] in "#n":

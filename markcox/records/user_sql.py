@@ -56,6 +56,8 @@ def explained(place: str) -> Iterator[None]:
 
 def _first_lines(message: str) -> str:
     first = message.split("\n")[0]
+    # A value written in the query may be a patient's id.
+    first = re.sub(r"""at or near "(?:'|\d).*""", "at or near a value.", first)
     candidates = re.search("Candidate bindings: (.*)", message)
     names = re.findall('"([^"]*)"', candidates[1]) if candidates else []
     if shown := [column for column in names if is_safe_to_show(column)]:

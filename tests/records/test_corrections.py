@@ -32,6 +32,7 @@ CASES = {
     "revised and then voided": (["5 30 A", "5 20 A revision", "5 30 A void"], []),
     "a negative quantity": (["5 30 A", "5 -30 A"], []),
     "a reversal days later": (["5 30 A", "8 30 A reversal"], []),
+    "a later negative row marked reversed": (["5 30 A", "8 -30 A reversed"], []),
     "reversed and billed again": (["5 30 A", "5 -30 A", "5 30 A"], [(5, 30)]),
     "billed again later": (["5 30 A", "6 -30 A", "7 30 A"], [(7, 30)]),
     "a reversal takes the latest fill": (["5 30 A", "35 30 A", "36 -30 A"], [(5, 30)]),

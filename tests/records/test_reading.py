@@ -100,7 +100,7 @@ def test_a_code_page_is_assumed_only_for_western_text(registry):
         ("patient_id,fill_date,mme\nP1,2019-01-10,75\n", "there is no column ome"),
         ("patient_id,fill_date,drug\nP1,2019-01-10,x\n", "there is no column quantity"),
         ("patient_id,fill_date,ome,OME\nP1,2019-01-10,75,5\n", "more than one column could be"),
-        (gzip.compress(FILLS.encode())[:-9], "cut short"),
+        (gzip.compress(FILLS.encode(), mtime=0)[:-9], "cut short"),
         (b"PAR1SECRET", "cut short"),
         (b"PK\x03\x04SECRET", "cannot be read as a workbook"),
         (b"SQLite format 3\0SECRET", "damaged"),

@@ -95,6 +95,9 @@ FORMS = {
         pl.col("^race$").cast(pl.Categorical),
         pl.col("^bmi$").cast(pl.Float32),
     ).write_parquet(path),
+    "nanoseconds.parquet": lambda frame, path: frame.with_columns(
+        DATES.cast(pl.Datetime("ns")).dt.replace_time_zone("Asia/Tokyo")
+    ).write_parquet(path),
     "book.xlsx": save_excel,
     "stata.dta": statistical(pyreadstat.write_dta),
     "spss.sav": statistical(pyreadstat.write_sav),

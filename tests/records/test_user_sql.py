@@ -90,6 +90,11 @@ def test_a_faulty_criterion_is_named(registry, condition, message):
     assert message in refusal
 
 
+def test_a_syntax_error_does_not_echo_an_id(registry):
+    refusal = registry.refusal("[cohort.criteria]\nin = \"patient_id not in ('P7' 'P8')\"")
+    assert "syntax" in refusal and "P8" not in refusal
+
+
 def test_a_query_replaces_the_cohort_and_adds_covariates(registry):
     registry.write(
         "cohort.sql",
