@@ -49,7 +49,7 @@ def describe_changes(before: Release | None, after: Manifest, estimates: pl.Data
         f"Compared with {before.name}.",
         *_causes(*pair),
         *describe_counts(before.manifest["counts"], after["counts"], smallest),
-        *describe_estimates(before.estimates, estimates),
+        *describe_estimates(in_units_of(before, after["settings"]["covariates"]), estimates),
     ]
 
 
@@ -101,17 +101,34 @@ def describe_counts(before: Counts, after: Counts, smallest: int) -> Iterator[st
             if name == COHORT_SIZE:
                 yield f"{name}: still {new}."
         elif old.exact is None or new.exact is None:
-            yield f"{name}: was {old}, now {new}."
+            # A range follows an exact total, so two like ranges shift by the totals' difference.
+            is_shifted = old.exact is None and new.exact is None and _is_near(old, new, smallest)
+            yield f"{name}: now {new}." if is_shifted else f"{name}: was {old}, now {new}."
         elif is_small(change := new.exact - old.exact, smallest):
             yield f"{name}: changed by fewer than {smallest}."
         else:
             yield f"{name}: was {old}, now {new} ({change:+,})."
 
 
+def _is_near(old: Shown, new: Shown, smallest: int) -> bool:
+    ends = ((old.low, new.low), (old.high, new.high))
+    return any(a is not None and b is not None and is_small(b - a, smallest) for a, b in ends)
+
+
 def _shown(bounds: list[Any], smallest: int) -> Shown:
     """The threshold may be higher now than when the count was published."""
     shown = Shown(*bounds)
     return shown if shown.exact is None else show(shown.exact, smallest)
+
+
+def in_units_of(release: Release, covariates: dict[str, Any]) -> pl.DataFrame:
+    """Its estimates with each number's `per` as it is now, since a new unit moves nothing."""
+    earlier = release.manifest["settings"]["covariates"]
+    factors = {n: covariates[n]["per"] / earlier[n]["per"] for n in earlier if n in covariates}
+    factor = pl.col("covariate").replace_strict(factors, default=1.0, return_dtype=pl.Float64)
+    return release.estimates.with_columns(
+        pl.col("estimate", "std_error") * factor, pl.col("hazard_ratio") ** factor
+    )
 
 
 def estimate_moves(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:

@@ -15,7 +15,7 @@ import polars as pl
 
 from ..findings import Findings
 from ..study.refresh import Gates
-from .changes import estimate_moves, estimate_name
+from .changes import estimate_moves, estimate_name, in_units_of
 from .release import COUNTS, FINDINGS, Release, verified
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def failed_gates(results: "RunResults", previous: Release | None) -> list[str]:
         before = Measures(
             Findings.load(verified(previous, FINDINGS).parent),
             json.loads(verified(previous, COUNTS).read_bytes()),
-            previous.estimates,
+            in_units_of(previous, results.study.model_dump()["covariates"]),
         )
     return reasons_to_hold(gates, now, before)
 

@@ -1,14 +1,16 @@
 import re
 from calendar import monthrange
 from datetime import date
+from types import SimpleNamespace
 
 import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from polars.testing import assert_frame_equal
 
 from markcox.findings import Findings, SourceRows
-from markcox.store.changes import describe_counts, describe_estimates
+from markcox.store.changes import describe_counts, describe_estimates, in_units_of
 from markcox.store.gates import Measures, last_month_share, reasons_to_hold
 from markcox.study.refresh import Gates
 
@@ -29,6 +31,8 @@ def estimates(*rows):
         ([1000, 1000], [990, 990], "changed by fewer than 11"),
         ([0, 0], [1, 10], "was 0, now <11"),
         ([5, 5], [40, 40], "was <11, now 40"),  # published under a lower threshold
+        ([396, 414], [393, 411], "now 393 to 411"),
+        ([396, 414], [496, 514], "was 396 to 414, now 496 to 514"),
         ([1000, 1000], [1000, 1000], "still 1,000"),
     ],
 )
@@ -43,6 +47,14 @@ def test_no_small_count_or_difference_can_be_read_off(before, after):
     exact = [int(number) for number in re.findall(r"(?:was |now |\([+-])(\d+)", said)]
     assert not any(0 < number < 11 for number in exact)
     assert not any(0 < abs(a - b) < 11 for a in exact[:1] for b in exact[1:2])
+
+
+def test_a_new_unit_moves_no_estimate():
+    settings = {"covariates": {"age": {"per": 1.0}, "gone": {"per": 1.0}}}
+    earlier = estimates((50, "age", None, 0.05, 0.01))
+    release = SimpleNamespace(manifest={"settings": settings}, estimates=earlier)
+    rescaled = in_units_of(release, {"age": {"per": 10.0}})
+    assert_frame_equal(rescaled, estimates((50, "age", None, 0.5, 0.1)))
 
 
 def test_estimates_move_in_earlier_standard_errors():
