@@ -4,7 +4,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from markcox import report
+from markcox import model, report
 from markcox.findings import Findings
 from markcox.store.cache import Cache
 from markcox.store.output import Output
@@ -52,7 +52,8 @@ def check_study(path: Path) -> None:
             gaps = pipeline.records()[-1]
             # First, since the attrition is what explains a cohort that is too small to fit.
             report.print_findings(Findings.load(gaps.folder), study, display.console)
-            pipeline.problem(gaps, study.model_settings())
+            problem = pipeline.problem(gaps, study.model_settings()).value()
+            model.check_requests(problem, study.inference, study.prediction)
 
     attempt = partial(execute, "check", path.name, body, Placement(direct=True))
     until_sources_settle(attempt, display.say)

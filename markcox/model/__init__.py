@@ -10,7 +10,7 @@ from .._lazy import lazy_exports
 
 if TYPE_CHECKING:
     from .bandwidth import WindowChoice, choose_windows
-    from .extras import Extras, compute_extras
+    from .extras import Extras, check_requests, compute_extras
     from .problem import Problem, prepare
     from .result import Fit
     from .threads import single_threaded_blas
@@ -23,6 +23,7 @@ __all__ = [
     "Window",
     "WindowChoice",
     "WindowFit",
+    "check_requests",
     "choose_windows",
     "compute_extras",
     "fit_window",
@@ -39,6 +40,7 @@ __getattr__ = lazy_exports(
         "Window": ".window_fit",
         "WindowChoice": ".bandwidth",
         "WindowFit": ".window_fit",
+        "check_requests": ".extras",
         "choose_windows": ".bandwidth",
         "compute_extras": ".extras",
         "fit_window": ".window_fit",

@@ -72,9 +72,14 @@ def fit_cautions(problem: Problem, fits: Sequence[WindowFit]) -> Iterator[Note]:
         elif said in (status.NO_SLOPE, status.NO_SLOPE_IN_LEVEL):
             text = f"The fit is local-constant for {which}, {models} ({said})."
             yield Note(code="no_slope", text=text)
+        elif said == status.EXTRAPOLATED:
+            text = f"Estimates {models} are extrapolations: no event has a mark so low or so high."
+            yield Note(code="extrapolated", text=text)
         else:
             yield Note(code="not_estimable", text=f"No estimate for {which}, {models}: {said}.")
     low, high = problem.scale.low, problem.scale.high
+    if problem.counts.events == problem.counts.unknown_marks:  # there is no range to speak of
+        low, high = -np.inf, np.inf
     if outside := [
         f for f in fits if f.window.mark is not None and not low <= f.window.mark <= high
     ]:

@@ -66,7 +66,7 @@ def tests_frame(
         for hypothesis, outcome in zip(("no_effect", "constant"), pair, strict=True)
     ]
     for trend in trends:
-        column, direction = _trend_column(design, trend), trend["direction"]
+        column, direction = trend_column(design, trend), trend["direction"]
         rows.append(
             (*design.columns[column], direction, *astuple(_trend(joint, column, direction)))
         )
@@ -147,7 +147,7 @@ def _trend(joint: Joint, column: int, direction: str) -> _Outcome:
     return _Outcome(z, float(ndtr(-z if direction == "increasing" else z)), len(cells))
 
 
-def _trend_column(design: Design, trend: Mapping[str, Any]) -> int:
+def trend_column(design: Design, trend: Mapping[str, Any]) -> int:
     if (
         not isinstance(trend, Mapping)
         or trend.get("direction") not in ("increasing", "decreasing")

@@ -7,6 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
+from .dose_tests import trend_column
+from .problem import Problem
+from .profiles import read_profile
 from .result import Fit
 from .settings import Level
 
@@ -26,6 +29,16 @@ class Extras:
     incidence: pl.DataFrame | None = None  # the probabilities, on a grid of days to plot
     mark_density: pl.DataFrame | None = None
     baseline_hazard: pl.DataFrame | None = None
+
+
+def check_requests(
+    problem: Problem, inference: "Inference", prediction: "Prediction | None"
+) -> None:
+    """Refuses, with no fit, a level or a stratum that the data lacks."""
+    for trend in inference.trends:
+        trend_column(problem.design, trend.model_dump())
+    for profile in prediction.profiles.values() if prediction else ():
+        read_profile(problem, profile)
 
 
 def compute_extras(fit: Fit, inference: "Inference", prediction: "Prediction | None") -> Extras:

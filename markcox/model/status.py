@@ -6,6 +6,7 @@ OK = "ok"
 FEW_EVENTS = "few events"
 NO_SLOPE = "no slope: too few distinct marks in the window"
 NO_SLOPE_IN_LEVEL = "no slope: few events, at too few distinct marks"
+EXTRAPOLATED = "extrapolated: this mark lies beyond those observed"
 
 # There is none.
 EMPTY_WINDOW = "no events in the window"
@@ -25,10 +26,8 @@ TOO_FEW_EVENTS = "too few events"
 TOO_FEW_CLUSTERS = "too few clusters for this many coefficients"
 
 # Of predictions. Only the first comes with a value.
-BORROWED = (
-    "partly from the non-mark-specific model: at some marks, too few events like this profile"
-)
-NO_PREDICTION = "no events like this profile"
+BORROWED = "partly from the non-mark-specific model: at some marks, a coefficient has no estimate"
+NO_PREDICTION = "a coefficient that this profile needs cannot be estimated"
 PAST_FOLLOW_UP = "past the longest gap"
 
 

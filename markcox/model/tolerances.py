@@ -36,6 +36,9 @@ STEEPEST_RARE_SLOPE = 6.0
 # the largest count that outputs suppress, so that the flag tells no more than they do.
 FEW_SUBJECTS = 10
 
+# A mark further beyond the observed ones than this share of their span is an extrapolation.
+BEYOND_THE_DATA = 0.05
+
 # The usual least for a regression, and so for a window that markcox chooses by itself.
 EVENTS_A_COEFFICIENT = 10
 

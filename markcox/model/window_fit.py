@@ -10,9 +10,16 @@ from .likelihood import LikelihoodAt
 from .problem import Problem
 from .solution import Restart, Solution, WeightedEvents
 from .threads import map_on_cores, single_threaded_blas
+from .tolerances import BEYOND_THE_DATA, WINDOW_EDGE
 
 _SMALLEST_ERROR = 1e-7  # in standard deviations; below it only rounding is left
-_WITH_ESTIMATE = (status.OK, status.FEW_EVENTS, status.NO_SLOPE, status.NO_SLOPE_IN_LEVEL)
+_WITH_ESTIMATE = (
+    status.OK,
+    status.FEW_EVENTS,
+    status.NO_SLOPE,
+    status.NO_SLOPE_IN_LEVEL,
+    status.EXTRAPOLATED,
+)
 
 
 @dataclass(frozen=True)
@@ -93,6 +100,8 @@ def _fit(
                 if said in _WITH_ESTIMATE and not error[column] > _SMALLEST_ERROR:
                     statuses[column] = status.NO_VARIANCE
             has_estimate = has_estimates(statuses)
+            if _is_beyond_the_data(problem, window):
+                statuses = np.where(has_estimate, status.EXTRAPOLATED, statuses).tolist()
             estimate = np.where(has_estimate, solution.coefficients / problem.design.spread, np.nan)
             std_error = np.where(has_estimate, error / problem.design.spread, np.nan)
     distinct = len(np.unique(marks[~np.isnan(marks)]))
@@ -100,6 +109,14 @@ def _fit(
     return WindowFit(
         window, estimate, std_error, tuple(statuses), len(marks), distinct, restart
     ), pull
+
+
+def _is_beyond_the_data(problem: Problem, window: Window) -> bool:
+    if window.mark is None:
+        return False
+    low, high = np.nanmin(problem.events.unit_mark), np.nanmax(problem.events.unit_mark)
+    margin = BEYOND_THE_DATA * (high - low) + WINDOW_EDGE
+    return not low - margin <= problem.scale.to_unit(window.mark) <= high + margin
 
 
 def has_estimates(statuses: list[str]) -> np.ndarray:

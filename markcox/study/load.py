@@ -71,9 +71,8 @@ def _wording(fault: ErrorDetails, model: type[BaseModel], section: type[BaseMode
     if fault["type"] in ("model_type", "dict_type"):
         return "this should be a table, such as { key = value } or {}."
     if fault["type"] != "extra_forbidden":
-        return fault["msg"].removeprefix("Value error, ").rstrip(".?") + (
-            "?" if fault["msg"].endswith("?") else "."
-        )
+        words = fault["msg"].removeprefix("Value error, ").replace("Input should", "this should")
+        return words if words.endswith((".", "?")) else f"{words}."
     key = str(fault["loc"][-1])
     for name, field in model.model_fields.items():
         if any(key in other.model_fields for other in _models_in(field.annotation)):

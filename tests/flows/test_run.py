@@ -134,6 +134,12 @@ def test_check_shows_the_attrition_and_neither_fits_nor_writes(markcox, registry
     assert "Female" in markcox("check", registry.study, status=2)
 
 
+def test_check_finds_a_profile_that_the_data_cannot_give(markcox, registry):
+    with registry.study.open("a") as study:
+        study.write('\n[prediction.profiles.one]\nsex = "Mail"\n')
+    assert "Did you mean 'Male'" in markcox("check", registry.study, status=2)
+
+
 def test_the_starter_study_runs_with_either_cohort(markcox, registry, out):
     assert "will not overwrite" in markcox("init", registry.folder, status=2)
     registry.study.unlink()

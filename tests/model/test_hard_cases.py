@@ -197,6 +197,12 @@ def test_marks_outside_the_range_are_counted_and_not_clipped(fit, gaps):
     assert narrow.estimates["estimate"][0] == pytest.approx(expected.estimates["estimate"][0])
 
 
+def test_a_mark_beyond_the_data_is_flagged_and_left_out_of_tests(fit, gaps):
+    result = fit(gaps, ["z"], [0.5, 1.0, 3.0], bandwidth="auto", mark_range=(0, 5))
+    assert [said[:12] for said in result.estimates["status"]] == ["ok", "ok", "extrapolated", "ok"]
+    assert result.tests()["marks"].to_list() == [2, 2]
+
+
 def test_one_distinct_dose_gives_no_slope_and_says_so(fit, make_gaps):
     gaps = make_gaps(doses=10)
     linear, constant = (fit(gaps, ["z"], [0.5], bandwidth=0.1, degree=d).estimates for d in (1, 0))

@@ -126,7 +126,7 @@ def test_a_profile_that_the_data_cannot_speak_to_says_so(fit, gaps):
     def first(level):
         return result.predict({"group": level}, [10])["probability", "status"].row(0)
 
-    assert first("never") == (None, "no events like this profile")
+    assert first("never") == (None, "a coefficient that this profile needs cannot be estimated")
     assert first("low")[1].startswith("partly from the non-mark-specific model")
     assert first("a")[1] == "ok"
     with pytest.raises(markcox.InputError, match="Did you mean 'never'"):
