@@ -19,8 +19,8 @@ from markcox.simulation.generator import effect_at
 
 warnings.simplefilter("ignore", markcox.FitWarning)
 
-GRID = np.arange(2, 19) / 20  # 0.1 to 0.9
-FIVE = slice(None, None, 4)
+GRID = np.arange(1, 10) / 10
+FIVE = slice(None, None, 2)
 UNIT = {"mark_range": (0, 1)}
 AUTO = {"degree": 1, "bandwidth": "auto"}
 PAPER_EFFECTS = {
@@ -35,8 +35,8 @@ def sine(v):
     return -0.5 + 0.5 * np.sin(2 * np.pi * v)
 
 
-def s_curve(v):
-    return -1 + 1 / (1 + np.exp((0.5 - v) / 0.08))
+def threshold(v):
+    return -0.5 + 2 * np.maximum(v - 0.45, 0)
 
 
 def bump(v):
@@ -103,7 +103,7 @@ def one_heaped(replication):
 
 
 def intervals(run):
-    effects = PAPER_EFFECTS | {"sine": sine, "S-curve": s_curve, "bump": bump}
+    effects = PAPER_EFFECTS | {"sine": sine, "bump": bump, "threshold": threshold}
     jobs = {name: partial(one_curve, effect) for name, effect in effects.items()}
     rows, coverage, rmse, bands = [], [], [], []
     for name, job in (jobs | {"heaped doses": one_heaped}).items():
@@ -135,7 +135,7 @@ def one_test(effect, settings, replication):
     gaps = markcox.simulate_gaps(effect=effect, seed=[2, replication])
     group = np.random.default_rng([3, replication]).choice(["a", "b", "c"], 1001)
     gaps = gaps.with_columns(group=group[gaps["subject"]])
-    fit = markcox.fit(gaps, ["z", "group"], GRID[::2], **UNIT, **settings, seed=replication)
+    fit = markcox.fit(gaps, ["z", "group"], GRID[FIVE], **UNIT, **settings, seed=replication)
     tests = fit.tests(trends=[{"covariate": "z", "direction": "decreasing"}])
     contrast = fit.contrast(0.1, 0.9)["p_value"][0]
     hazards = fit.check_hazards().filter(mark=0.5, covariate="z")["p_value"][0]

@@ -6,10 +6,10 @@ candidate, with no refit:
 
 1. Events go into bins of about equal weight, each with its own fit and sandwich variance.
 2. A natural cubic spline through the bins' estimates, with knots at quantiles of the marks,
-   says how much beta bends: the Wald statistic against a line (a constant for degree 0), and never
-   less than noise alone would give. A candidate's bias is the largest that any spline with this
-   much bend could cause. The pilot's own bias at the mark would be a poor guide: it shares the
-   estimate's noise, so windows would widen just when they mislead.
+   says how much beta bends: the Wald statistic against a line (a constant for degree 0). A
+   candidate's bias is the largest that any spline with this much bend could cause. The pilot's own
+   bias at the mark would be a poor guide: it shares the estimate's noise, so windows would widen
+   just when they mislead.
 3. A candidate's variance adds up l^2 times the sandwich variance per event in each bin.
 """
 
@@ -18,6 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 from scipy.interpolate import CubicSpline
+from scipy.special import chdtri
 
 from ..findings import Note
 from .arrays import FloatArray, IntArray, sum_by
@@ -139,7 +140,11 @@ def _pilot(problem: Problem, points: _Points) -> _Pilot:
     covariance = np.linalg.pinv((basis.T / variance[:, None, :]) @ basis, hermitian=True)
     unbiased = np.vander(middles, problem.degree + 1)
     bend = _explained(basis, estimate, variance) - _explained(unbiased, estimate, variance)
-    bend = np.maximum(bend, len(knots) - problem.degree - 1)
+    freedom = max(len(knots) - problem.degree - 1, 0)
+    # A curve that looks straight may still bend. And where it plainly does, the worst case is
+    # near the truth, so the excess counts twice to keep the bias below its limit.
+    beyond_noise = np.maximum(bend - chdtri(max(freedom, 1), 0.05), 0)
+    bend = np.maximum(bend, freedom / 2) + beyond_noise
     by_point = (variance / even)[:, bin_of_point] * points.squared_weight / points.weight**2
     return _Pilot(knots, bend, covariance, by_point)
 

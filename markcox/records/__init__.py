@@ -13,13 +13,13 @@ __all__ = ["StageInputs", "cohort_inputs", "ingest", "ingest_inputs", "select_co
 
 def ingest(study: Study, into: Path) -> None:
     """Reads, checks and stores the study's records."""
-    from . import ingestion
+    from .ingestion import ingest
 
-    ingestion.ingest(study, into)
+    ingest(study, into)
 
 
 def select_cohort(study: Study, ingested: Path, into: Path) -> None:
     """Stores the patients who meet the study's rules, and their refills."""
-    from . import cohort
+    from .cohort import select_cohort
 
-    cohort.select_cohort(study, ingested, into)
+    select_cohort(study, ingested, into)
