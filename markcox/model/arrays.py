@@ -1,5 +1,6 @@
 """Array types, and small helpers that the numeric modules share."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,6 +12,7 @@ BoolArray = NDArray[np.bool_]
 
 # Work on a tall array goes in blocks of this many numbers, so that temporaries stay in cache.
 _BLOCK_NUMBERS = 64_000
+_FEWEST_ROWS = 256
 
 
 def spans(length: int, step: int) -> Iterator[slice]:
@@ -19,7 +21,7 @@ def spans(length: int, step: int) -> Iterator[slice]:
 
 
 def row_blocks(array: FloatArray) -> Iterator[slice]:
-    return spans(len(array), max(_BLOCK_NUMBERS // array.shape[1], 256))
+    return spans(len(array), max(_BLOCK_NUMBERS // math.prod(array.shape[1:]), _FEWEST_ROWS))
 
 
 def weighted_gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
@@ -33,6 +35,13 @@ def weighted_gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
         else:
             gram += (rows[block] * weights[block, None]).T @ rows[block]
     return gram
+
+
+def accumulate(array: FloatArray) -> None:
+    """The cumulative sum down the rows, in place. NumPy's own walks each column out of cache."""
+    for block in row_blocks(array):
+        rows = array[max(block.start - 1, 0) : block.stop]  # the first carries the sum so far
+        np.cumsum(rows, axis=0, out=rows)
 
 
 def sum_by(group: IntArray, values: FloatArray, groups: int = 0) -> FloatArray:

@@ -10,7 +10,9 @@ import polars as pl
 from .. import limits
 from ..errors import InputError
 from .arrays import BoolArray, FloatArray, IntArray, row_blocks
+from .newton import Curvature
 from .terms import Term, categories
+from .threads import single_threaded_blas
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Design:
     spread: FloatArray  # an estimate for z, divided by this, is in the user's units
     extent: FloatArray  # each column's range in z
     term_of_column: IntArray
+    curvature: Curvature  # from the columns' correlations, which are near any fit's information
     # The two groups of subjects that each coefficient compares, as bits: a level and its
     # reference, or those above a number's lowest value and those below its highest.
     sides: np.ndarray  # 2 x coefficients x subjects / 8
@@ -59,6 +62,8 @@ def build_design(terms: Sequence[Term], coded: pl.DataFrame) -> Design:
     z = np.empty((coded.height, len(columns)))
     for block in row_blocks(z):
         z[block] = ((np.array([column[block] for column in columns]).T) - centre) * factor
+    with single_threaded_blas():
+        curvature = Curvature.of(z.T @ z / len(z))
     return Design(
         tuple(terms),
         z,
@@ -66,6 +71,7 @@ def build_design(terms: Sequence[Term], coded: pl.DataFrame) -> Design:
         spread,
         ranges * factor,
         np.repeat(np.arange(len(terms)), widths),
+        curvature,
         np.array(sides).transpose(1, 0, 2).copy(),
     )
 

@@ -6,7 +6,10 @@ import numpy as np
 import polars as pl
 
 from ..errors import InputError, did_you_mean
+from .arrays import spans
 from .settings import GAP_COLUMNS, ModelSettings
+
+_ROWS_A_CHECK = 100_000  # so that checking the covariates never copies the whole table
 
 
 @dataclass(frozen=True)
@@ -34,10 +37,9 @@ def read_gap_table(table: pl.DataFrame, settings: ModelSettings) -> GapTable:
         raise InputError("The gap table has no rows, so there is too little data to fit.")
     _refuse(table["subject"].is_null(), "subject", "this is empty. Every gap needs its subject.")
     gaps = _checked_gaps(table, settings).with_columns(index=_subject_index(table["subject"]))
+    index, is_censored = gaps["index"].to_numpy(), ~gaps["event"].to_numpy()
     _refuse(
-        gaps.select(
-            ~pl.col("event") & ~pl.struct("index", "event").is_first_distinct()
-        ).to_series(),
+        pl.Series(is_censored & (np.bincount(index, is_censored) > 1)[index]),
         "event",
         "this subject has a second censored gap. Only its last gap can be censored: look for "
         "repeated rows, or one id used for two subjects.",
@@ -121,20 +123,24 @@ def _first_gaps(gaps: pl.DataFrame, table: pl.DataFrame, order_by: str | None) -
 
 
 def _subjects(table: pl.DataFrame, index: pl.Series, settings: ModelSettings) -> pl.DataFrame:
-    subject_of_row = index.to_numpy()
-    rows = np.flatnonzero(index.is_first_distinct().to_numpy())
-    first_row = np.empty(len(rows), dtype=np.uint32)
-    first_row[subject_of_row[rows]] = rows
-    first_row_of_row = pl.Series(first_row[subject_of_row])
-    for name in settings.subject_columns:
-        column = table[name]
+    columns = [table[name] for name in settings.subject_columns]
+    for column in columns:
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
-            raise InputError(f"The gap table, {name}: convert this column to numbers or text.")
-        if not column.equals(at_start := column.gather(first_row_of_row)):
-            _refuse(
-                column.ne_missing(at_start),
-                name,
-                "this changes within a subject. The model needs one value a subject, such as the "
-                "value at the start of follow-up, on each of its rows.",
+            raise InputError(
+                f"The gap table, {column.name}: convert this column to numbers or text."
             )
-    return pl.DataFrame([table[name] for name in ("subject", *settings.subject_columns)])[first_row]
+    subject_of_row = index.to_numpy()
+    first_row = np.full(subject_of_row.max() + 1, table.height, dtype=np.uint32)
+    np.minimum.at(first_row, subject_of_row, np.arange(table.height, dtype=np.uint32))
+    subjects = pl.DataFrame([table["subject"], *columns])[first_row]
+    for block in spans(table.height, _ROWS_A_CHECK):
+        expected = subjects[subject_of_row[block]]
+        for column in columns:
+            if not column[block].equals(expected[column.name]):
+                _refuse(
+                    column.ne_missing(subjects[column.name].gather(index)),
+                    column.name,
+                    "this changes within a subject. The model needs one value a subject, such as "
+                    "the value at the start of follow-up, on each of its rows.",
+                )
+    return subjects

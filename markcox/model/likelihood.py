@@ -25,9 +25,7 @@ from .arrays import BoolArray, FloatArray, IntArray, row_blocks, row_starts, spa
 from .nodes import Nodes
 from .risk_sets import RiskSets
 
-# Numbers in a times x nodes x columns table. A larger one is worked a few columns at a time.
-_LARGEST_TABLE = 16_000_000
-_SUBJECTS_A_PRODUCT = 4096  # so that a sparse product's result is reused memory
+_SUBJECTS_A_PRODUCT = 4096  # so that temporaries are reused memory, not fresh pages
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Likelihood:
         self.by_subject = np.array(
             [
                 np.bincount(sample.subject, w, len(sample.z))
-                for w in self.basis @ self.event_weight.T
+                for w in _by_basis(self.basis, self.event_weight)
             ]
         )
         self.observed = np.concatenate([weights @ sample.z for weights in self.by_subject])
@@ -106,7 +104,7 @@ class LikelihoodAt:
         return np.multiply(sums, 1 / self._totals[:, :, None], out=sums)
 
     def score(self) -> FloatArray:
-        expected = [weights @ self._sample.z for weights in self._basis @ self._expected.T]
+        expected = [weights @ self._sample.z for weights in _by_basis(self._basis, self._expected)]
         return (self.likelihood.observed - np.concatenate(expected)) * self.likelihood.free
 
     def information(self) -> FloatArray:
@@ -116,7 +114,8 @@ class LikelihoodAt:
         )
 
         def moment(by_node: FloatArray) -> FloatArray:
-            return weighted_gram(z, self._expected @ by_node) - np.tensordot(by_node, of_means, 1)
+            expected = _by_basis(by_node[None], self._expected)[0]
+            return weighted_gram(z, expected) - np.tensordot(by_node, of_means, 1)
 
         if len(self._basis) == 1:
             return moment(self._basis[0])
@@ -127,33 +126,28 @@ class LikelihoodAt:
         return np.block([[m0, m1], [m1, m2]]) * np.outer(free, free)
 
     def score_residuals(self, projection: FloatArray) -> FloatArray:
-        """U_i' projection, one row a subject. U_i adds up, over the subject's gaps of length X,
+        """U_i' projection (to p columns), one row a subject. U_i adds up, over gaps of length X,
 
         w [ event k (Z - Zbar(X))  -  r * sum over t <= X of (Z - Zbar(t)) dL(t) ]
         """
         sample, likelihood = self._sample, self.likelihood
-        parts = projection.reshape(len(self._basis), sample.z.shape[1], -1)
         events = _by_time_and_node(
-            likelihood.event_weight,
+            -likelihood.event_weight,
             sample.risk_sets.time_of_event,
             row_starts(sample.subject, len(sample.z)),
             sample.risk_sets.times,
         )
-        hazard = likelihood.failing / self._totals
-        surprise = likelihood.by_subject.T - self._expected @ self._basis.T
-        residuals = np.empty((len(sample.z), parts.shape[2]))
+        means = self._take_projected_means(projection)
+        table = means.reshape(self._totals.size, -1)
+        residuals = events @ table
+        means *= (likelihood.failing / self._totals)[:, :, None]
+        sample.risk_sets.accumulate_forward(means)
+        surprise = (likelihood.by_subject - _by_basis(self._basis, self._expected)).T
         for block in row_blocks(sample.z):
             own = sample.z[block, None, :] * surprise[block, :, None]
-            np.matmul(own.reshape(len(own), -1), projection, out=residuals[block])
-        for columns in spans(parts.shape[2], _LARGEST_TABLE // hazard.size):
-            means = self._projected_means(parts[:, :, columns])
-            table = means.reshape(hazard.size, -1)
-            for block in spans(len(sample.z), _SUBJECTS_A_PRODUCT):
-                residuals[block, columns] -= _rows(events, block) @ table
-            means *= hazard[:, :, None]
-            sample.risk_sets.accumulate_forward(means)
-            for block in spans(len(sample.z), _SUBJECTS_A_PRODUCT):
-                residuals[block, columns] += _rows(self._risk_by_time, block) @ table
+            residuals[block] += own.reshape(len(own), -1) @ projection
+        for block in spans(len(sample.z), _SUBJECTS_A_PRODUCT):
+            residuals[block] += _rows(self._risk_by_time, block) @ table
         return residuals
 
     def schoenfeld_residuals(self, projection: FloatArray) -> FloatArray:
@@ -164,16 +158,28 @@ class LikelihoodAt:
         events = _by_time_and_node(
             weight, sample.risk_sets.time_of_event, np.arange(len(weight) + 1), len(self._totals)
         )
-        residuals = -(events @ self._projected_means(parts).reshape(self._totals.size, -1))
+        residuals = -(
+            events @ self._take_projected_means(projection).reshape(self._totals.size, -1)
+        )
         for part, by_event in zip(parts, self._basis @ weight.T, strict=True):
             residuals += (sample.z[sample.subject] * by_event[:, None]) @ part
         return residuals
 
-    def _projected_means(self, parts: FloatArray) -> FloatArray:
-        projected = np.empty((*self._totals.shape, parts.shape[2]))
+    def _take_projected_means(self, projection: FloatArray) -> FloatArray:
+        """Overwrites and gives up Zbar, which with continuous gaps is the largest array of all."""
+        means = self._means
+        del self._means
+        parts = projection.reshape(len(self._basis), means.shape[2], -1)
         for node, basis in enumerate(self._basis.T):
-            np.matmul(self._means[:, node], np.tensordot(basis, parts, 1), out=projected[:, node])
-        return projected
+            at_node, part = means[:, node], np.tensordot(basis, parts, 1)
+            for block in row_blocks(at_node):
+                at_node[block] = at_node[block] @ part
+        return means
+
+
+def _by_basis(basis: FloatArray, by_node: FloatArray) -> FloatArray:
+    """basis @ by_node', sparing one node the slow product with a 1 x 1 matrix."""
+    return by_node.T if basis.size == 1 else basis @ by_node.T
 
 
 def _rows(matrix: csr_array, block: slice) -> csr_array:

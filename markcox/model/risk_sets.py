@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
-from .arrays import FloatArray, IntArray, row_starts
+from .arrays import FloatArray, IntArray, accumulate, row_starts
 from .tolerances import TIED_GAPS
 
 
@@ -80,10 +80,10 @@ class RiskSets:
 
     def accumulate_forward(self, by_time: FloatArray) -> FloatArray:
         for stratum in self._strata:
-            np.cumsum(by_time[stratum], axis=0, out=by_time[stratum])
+            accumulate(by_time[stratum])
         return by_time
 
     def accumulate_backward(self, by_time: FloatArray) -> FloatArray:
         for stratum in self._strata:
-            np.cumsum(by_time[stratum][::-1], axis=0, out=by_time[stratum][::-1])
+            accumulate(by_time[stratum][::-1])
         return by_time

@@ -72,7 +72,7 @@ class WeightedEvents:
         columns = len(self._design.extent)
         fixed = None
         if self._chooser is None:
-            found = maximise(self._likelihood(1, None), np.zeros(columns), self._design.extent)
+            found = self._without_slopes()
             count = 1
         else:
             found, count = self._with_slopes(None)
@@ -93,6 +93,17 @@ class WeightedEvents:
         if self._chooser is None:
             return Likelihood(self._sample, single_node(len(self.events)))
         return Likelihood(self._sample, self._chooser.nodes(node_count), fixed)
+
+    def _without_slopes(self) -> Maximum[LikelihoodAt] | None:
+        design, likelihood = self._design, self._likelihood(1, None)
+        start = np.zeros(len(design.extent))
+        # The correlations spare a first Hessian. But only that Hessian can say why a coefficient
+        # has no estimate, so any such fit is made with it.
+        if self._support.all() and not design.curvature.flat.size:
+            found = maximise(likelihood, start, design.extent, design.curvature)
+            if found is not None and not found.curvature.flat.size:
+                return found
+        return maximise(likelihood, start, design.extent)
 
     def _with_slopes(self, fixed: BoolArray | None) -> tuple[Maximum[LikelihoodAt] | None, int]:
         """Solves on a few nodes, then on as many as it takes for more to change nothing."""

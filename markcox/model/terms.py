@@ -1,7 +1,7 @@
 """One covariate's values, as numbers or as levels with a reference."""
 
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 import polars as pl
@@ -93,17 +93,17 @@ def code(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Serie
 def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Series:
     """Spellings that differ only in case or spaces become the most frequent one."""
     order = values.dtype.categories.to_list() if isinstance(values.dtype, pl.Enum) else None
-    if not values.dtype.is_numeric():
+    if not (values.dtype.is_numeric() or values.dtype == pl.String):
         values = values.cast(pl.String)
-    counted = values.rename("value").value_counts().drop_nulls()
-    is_id = len(counted) > max(_LEVELS_OF_AN_ID, len(values) // 2)
-    if len(counted) > limits.MAX_LEVELS or is_id:
+    counted = values.rename("value").value_counts()
+    count = len(counted) - values.has_nulls()
+    if count > min(limits.MAX_LEVELS, max(_LEVELS_OF_AN_ID, len(values) // 2)):
         raise InputError(
-            f"covariate '{covariate.name}': it has {len(counted):,} levels, and the limit is "
+            f"covariate '{covariate.name}': it has {count:,} levels, and the limit is "
             f"{limits.MAX_LEVELS}, or one for every two subjects. If it is an id, remove it. If it "
             "is a measurement, store it as numbers or give cuts. Otherwise group its levels."
         )
-    count_of = dict(sorted(counted.rows()))
+    count_of = dict(sorted(row for row in counted.rows() if row[0] is not None))
     spelling: dict[str, str] = {}
     for value in sorted(count_of, key=lambda value: -count_of[value]):
         spelling.setdefault(_key(level_text(value)), level_text(value).strip())
@@ -113,9 +113,9 @@ def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Se
         notes.append(Note(code="levels_merged", text=text))
     ordered = (level_of[value] for value in order or level_of if value in level_of)
     levels = pl.Enum([level for level in dict.fromkeys(ordered) if level])
-    if any(value != level for value, level in level_of.items()):
+    if values.dtype != pl.String or any(value != level for value, level in level_of.items()):
         values = values.replace_strict(level_of, default=None, return_dtype=pl.String)
-    return values.cast(pl.String).cast(levels)
+    return values.cast(levels)
 
 
 def _with_unknown(coded: pl.Series) -> pl.Series:
@@ -139,7 +139,8 @@ def describe(covariate: Covariate, coded: pl.Series) -> Term:
     listed = [found.level_of(level) or level_text(level) for level in covariate.levels or ()]
     found = Term(found.name, tuple(dict.fromkeys([*listed, *levels])), cuts=found.cuts)
     if covariate.reference is None:
-        present = set(coded.unique())  # a band, or a listed level, can be empty
+        # A band, or a listed level, can be empty.
+        present = set(compress(levels, np.bincount(coded.to_physical().to_numpy())))
         reference = next(level for level in found.levels if level in present)
     elif matched := found.level_of(covariate.reference):
         reference = matched
