@@ -22,6 +22,7 @@ import markcox
 from markcox.model.imse import PAPER_GRID, random_half, search_estimates
 
 HERE = Path(__file__).parent
+PAPER_ROUNDS = 5
 
 
 def median_seconds(*jobs, repeats):
@@ -66,12 +67,18 @@ def paper():
     # Text columns, as a user's frame would have them.
     gaps = paper_shaped().cast({pl.selectors.enum(): pl.String})
     fit = fit_paper(gaps)
-    (ours,) = median_seconds(lambda: fit_paper(gaps), repeats=15)
     centres = [*fit.problem.scale.to_unit(MARKS), None]
     jobs = pl.DataFrame(
         {"centre": centres, "bandwidth": [*BANDWIDTHS, None], "part": 0, "robust": True}
     )
-    version, theirs, peer = run_peer(fit, jobs)
+    rounds = []
+    for _ in range(PAPER_ROUNDS):  # on both sides of R, since a shared machine's speed drifts
+        (before,) = median_seconds(lambda: fit_paper(gaps), repeats=15)
+        version, theirs, peer = run_peer(fit, jobs)
+        (after,) = median_seconds(lambda: fit_paper(gaps), repeats=15)
+        rounds.append(((before + after) / 2, theirs))
+    ours, theirs = np.mean(rounds, axis=0)
+    each = ", ".join(f"{r / markcox_seconds:.0f}" for markcox_seconds, r in rounds)
     apart = max(
         (fit.estimates[name] - peer[name]).abs().max() for name in ("estimate", "std_error")
     )
@@ -80,7 +87,7 @@ def paper():
         f"Paper size ({fit.counts.subjects:,} subjects, {fit.counts.gaps:,} gaps, "
         f"{len(fit.problem.design.columns)} coefficients, 6 models): markcox {ours:.3f} s, "
         f"survival {version} {theirs:.1f} s: {theirs / ours:.0f} times (100: "
-        f"{verdict(theirs / ours >= 100)}); answers differ by {apart:.0e} "
+        f"{verdict(theirs / ours >= 100)}; by round {each}); answers differ by {apart:.0e} "
         f"(1e-6: {verdict(is_equal)})"
     )
 

@@ -1,7 +1,7 @@
 """Array types, and small helpers that the numeric modules share."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ IntArray = NDArray[np.integer]
 BoolArray = NDArray[np.bool_]
 
 # Work on a tall array goes in blocks of this many numbers, so that temporaries stay in cache.
-_BLOCK_NUMBERS = 64_000
+_BLOCK_NUMBERS = 32_000
 _FEWEST_ROWS = 256
 
 
@@ -22,6 +22,17 @@ def spans(length: int, step: int) -> Iterator[slice]:
 
 def row_blocks(array: FloatArray) -> Iterator[slice]:
     return spans(len(array), max(_BLOCK_NUMBERS // math.prod(array.shape[1:]), _FEWEST_ROWS))
+
+
+def stacked(blocks: Iterable[FloatArray], rows: int) -> FloatArray:
+    """As `np.vstack`, without holding every block at once."""
+    whole, start = np.empty((rows, 0)), 0
+    for block in blocks:
+        if start == 0:
+            whole = np.empty((rows, block.shape[1]))
+        whole[start : start + len(block)] = block
+        start += len(block)
+    return whole
 
 
 def weighted_gram(rows: FloatArray, weights: FloatArray) -> FloatArray:

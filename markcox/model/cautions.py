@@ -16,7 +16,7 @@ _MOST_NAMED = 8
 
 def data_cautions(problem: Problem) -> Iterator[Note]:
     counts = problem.counts
-    if len(np.unique(problem.events.subject)) <= FEW_SUBJECTS:
+    if np.count_nonzero(np.bincount(problem.events.subject)) <= FEW_SUBJECTS:
         yield Note(
             code="too_little_data",
             text=f"There is too little data: {FEW_SUBJECTS} or fewer subjects have an event, so "

@@ -1,12 +1,13 @@
 """Checks a gap table, and parts it into gaps and subjects, sorted so that row order is moot."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from ..errors import InputError, did_you_mean
-from .arrays import spans
+from .arrays import IntArray, spans
 from .settings import GAP_COLUMNS, ModelSettings
 
 _ROWS_A_CHECK = 100_000  # so that checking the covariates never copies the whole table
@@ -46,9 +47,22 @@ def read_gap_table(table: pl.DataFrame, settings: ModelSettings) -> GapTable:
     )
     is_first = _first_gaps(gaps, table, settings.order_by) if settings.first_gap_only else None
     return GapTable(
-        gaps.with_columns(is_first=is_first).sort("index", "gap", "event", "mark"),
-        _subjects(table, gaps["index"], settings),
+        _sorted(gaps.with_columns(is_first=is_first)), _subjects(table, index, settings)
     )
+
+
+def _sorted(gaps: pl.DataFrame) -> pl.DataFrame:
+    """By subject, gap, event and mark. Four keys are slow, so one rough key places most rows."""
+    with np.errstate(over="ignore"):  # the bits of a positive float rise with it
+        rough_gap = np.abs(gaps["gap"].to_numpy()).astype(np.float32).view(np.int32)
+    key = gaps["index"].to_numpy().astype(np.int64) << 32 | rough_gap
+    order = np.argsort(key)
+    repeats = np.diff(key[order]) == 0
+    is_tied = np.append(repeats, False) | np.append(False, repeats)
+    tied = order[is_tied]
+    exact = gaps[tied].select(pl.arg_sort_by("index", "gap", "event", "mark", "is_first"))
+    order[is_tied] = tied[exact.to_series().to_numpy()]
+    return gaps[order]
 
 
 def _refuse(is_faulty: pl.Series, column: str, fault: str) -> None:
@@ -96,9 +110,9 @@ def _subject_index(ids: pl.Series) -> pl.Series:
     """Ids are ranked as text, so that a seeded split is the same for 7 and "7"."""
     if not ids.dtype.is_numeric():
         ids = ids.cast(pl.String)
-    distinct = ids.unique()
-    distinct = distinct.gather(distinct.cast(pl.String).arg_sort())
-    return ids.replace_strict(distinct, np.arange(len(distinct)), return_dtype=pl.Int32)
+    run = ids.rle_id()  # a subject's rows are usually together, and one of them will do
+    heads = ids.filter(run.ne_missing(run.shift()))
+    return (heads.cast(pl.String).rank("dense").cast(pl.Int32) - 1).gather(run)
 
 
 def _first_gaps(gaps: pl.DataFrame, table: pl.DataFrame, order_by: str | None) -> pl.Series:
@@ -122,25 +136,36 @@ def _first_gaps(gaps: pl.DataFrame, table: pl.DataFrame, order_by: str | None) -
     return ordered.select(pl.col("order") == pl.col("order").min().over("index")).to_series()
 
 
-def _subjects(table: pl.DataFrame, index: pl.Series, settings: ModelSettings) -> pl.DataFrame:
+def _subjects(table: pl.DataFrame, index: IntArray, settings: ModelSettings) -> pl.DataFrame:
     columns = [table[name] for name in settings.subject_columns]
     for column in columns:
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
             raise InputError(
                 f"The gap table, {column.name}: convert this column to numbers or text."
             )
-    subject_of_row = index.to_numpy()
-    first_row = np.full(subject_of_row.max() + 1, table.height, dtype=np.uint32)
-    np.minimum.at(first_row, subject_of_row, np.arange(table.height, dtype=np.uint32))
+    first_row = np.full(index.max() + 1, table.height, dtype=np.uint32)
+    np.minimum.at(first_row, index, np.arange(table.height, dtype=np.uint32))
     subjects = pl.DataFrame([table["subject"], *columns])[first_row]
-    for block in spans(table.height, _ROWS_A_CHECK):
-        expected = subjects[subject_of_row[block]]
-        for column in columns:
-            if not column[block].equals(expected[column.name]):
-                _refuse(
-                    column.ne_missing(subjects[column.name].gather(index)),
-                    column.name,
-                    "this changes within a subject. The model needs one value a subject, such as "
-                    "the value at the start of follow-up, on each of its rows.",
-                )
+    for name in _changing(pl.DataFrame(columns), index):
+        _refuse(
+            table[name].ne_missing(subjects[name].gather(index)),
+            name,
+            "this changes within a subject. The model needs one value a subject, such as the "
+            "value at the start of follow-up, on each of its rows.",
+        )
     return subjects
+
+
+def _changing(columns: pl.DataFrame, index: IntArray) -> Iterator[str]:
+    """The columns in which a row differs from its subject's row before."""
+    is_grouped = np.count_nonzero(np.diff(index)) == index.max()
+    order = None if is_grouped else np.argsort(index)
+    for block in spans(columns.height - 1, _ROWS_A_CHECK):
+        with_next = slice(block.start, block.stop + 1)
+        rows = with_next if order is None else order[with_next]
+        is_same_subject = pl.Series(np.diff(index[rows]) == 0)
+        for column in columns[rows]:
+            later, earlier = column[1:], column[:-1]
+            differs = later.ne_missing(earlier) if column.has_nulls() else later != earlier
+            if (differs & is_same_subject).any():
+                yield column.name

@@ -77,6 +77,12 @@ def _score_for_time(problem: Problem, fitted: WindowFit) -> tuple[FloatArray, Fl
     main = np.eye(len(point.coefficients), columns)
     absorbed = solution.curvature.inverse @ timed.information() @ main
     is_marked = fitted.window.mark is not None
-    residuals = cluster_residuals(problem, timed, solution.events, main, is_marked)
-    residuals -= cluster_residuals(problem, point, solution.events, absorbed, is_marked)
-    return timed.score()[:columns], residuals.T @ residuals
+    variance = np.zeros((columns, columns))
+    for residuals, fitted_part in zip(
+        cluster_residuals(problem, timed, solution.events, main, is_marked),
+        cluster_residuals(problem, point, solution.events, absorbed, is_marked),
+        strict=True,
+    ):
+        residuals -= fitted_part
+        variance += residuals.T @ residuals
+    return timed.score()[:columns], variance

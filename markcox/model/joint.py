@@ -8,6 +8,7 @@ further pass over them.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -29,20 +30,20 @@ class Joint:
     correlation: tuple[FloatArray, ...]  # for each term: levels x marks x levels x marks
     term_columns: tuple[slice, ...]
 
-    @property
+    @cached_property
     def estimate(self) -> FloatArray:
         """Coefficients x marks, as are `std_error` and `is_reliable`."""
         return np.array([one.estimate for one in self.fits]).T
 
-    @property
+    @cached_property
     def std_error(self) -> FloatArray:
         return np.array([one.std_error for one in self.fits]).T
 
-    @property
+    @cached_property
     def is_reliable(self) -> np.ndarray:
         return np.array([one.is_reliable for one in self.fits]).T
 
-    @property
+    @cached_property
     def across_marks(self) -> FloatArray:
         """Each coefficient's correlation with itself: coefficients x marks x marks."""
         return np.concatenate([np.einsum("imin->imn", block) for block in self.correlation])
@@ -63,13 +64,16 @@ def join(
         window = windows[place]
         if one := fitted.get(window):
             solution = rebuild(problem, one)
-            pull = None if solution is None else influence(problem, window, solution)
+            blocks = [] if solution is None else list(influence(problem, window, solution))
         else:
-            one, pull = fit_with_influence(problem, window)
-        if pull is not None:
-            pull = pull if sharing is None else sharing @ pull
-            pull *= np.nan_to_num(1 / (one.std_error * problem.design.spread))
-            pulls[:, place] = pull.astype(np.float32).T
+            one, blocks = fit_with_influence(problem, window)
+        if blocks and sharing is not None:
+            blocks = [sharing @ np.vstack(blocks)]
+        scale, start = np.nan_to_num(1 / (one.std_error * problem.design.spread)), 0
+        for block in blocks:
+            block *= scale
+            pulls[:, place, start : start + len(block)] = block.T
+            start += len(block)
         return one
 
     fits = map_on_cores(fill, range(len(windows)), problem.working_bytes)

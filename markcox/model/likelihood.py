@@ -15,6 +15,7 @@ A local-linear fit is a sum of these over nodes x, each at b0 + b1 x, so arrays 
 node. The local-constant fit has one node.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,9 +24,10 @@ from scipy.sparse import csr_array
 
 from .arrays import BoolArray, FloatArray, IntArray, row_blocks, row_starts, spans, weighted_gram
 from .nodes import Nodes
+from .packed import Packed
 from .risk_sets import RiskSets
 
-_SUBJECTS_A_PRODUCT = 4096  # so that temporaries are reused memory, not fresh pages
+_SUBJECTS_A_BLOCK = 4096  # so that temporaries are reused memory, not fresh pages
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,10 @@ class Sample:
     """The events in a window, sorted by subject, and those that they are compared with."""
 
     z: FloatArray
+    packed: Packed
     risk_sets: RiskSets
     subject: IntArray
+    gap: IntArray  # its place in the timeline
     weight: FloatArray  # adds up to 1
     left_out: IntArray  # subjects whose hazard is 0 in the limit
 
@@ -55,7 +59,7 @@ class Likelihood:
                 for w in _by_basis(self.basis, self.event_weight)
             ]
         )
-        self.observed = np.concatenate([weights @ sample.z for weights in self.by_subject])
+        self.observed = np.concatenate([sample.packed.sums(w) for w in self.by_subject])
 
     def __call__(self, coefficients: FloatArray) -> "LikelihoodAt":
         return LikelihoodAt(self, coefficients)
@@ -67,9 +71,8 @@ class LikelihoodAt:
         self.coefficients = coefficients
         self._sample = sample = likelihood.sample
         self._basis = basis = likelihood.basis
-        # One product a row: BLAS is slow to multiply by a matrix this thin.
-        linear = np.array([sample.z @ row for row in coefficients.reshape(len(basis), -1)]).T
-        log_risk = linear if len(basis) == 1 else linear @ basis
+        linear = [sample.packed.times(row) for row in coefficients.reshape(len(basis), -1)]
+        log_risk = linear[0][:, None] if len(basis) == 1 else np.array(linear).T @ basis
         log_risk[sample.left_out] = -np.inf
         shift = log_risk.max()
         log_risk -= shift
@@ -93,8 +96,8 @@ class LikelihoodAt:
         """w r of each gap, at its last time at risk: subjects x (times x nodes)."""
         risk_sets = self._sample.risk_sets
         gaps = risk_sets.last_at_risk
-        risk = self._risk.take(risk_sets.subject, axis=0) * gaps.data[:, None]
-        return _by_time_and_node(risk, gaps.indices, gaps.indptr, risk_sets.times)
+        risk = self._risk.take(gaps.row, axis=0) * gaps.data[:, None]
+        return _by_time_and_node(risk, gaps.col, risk_sets.starts, risk_sets.times)
 
     @cached_property
     def _means(self) -> FloatArray:
@@ -104,7 +107,7 @@ class LikelihoodAt:
         return np.multiply(sums, 1 / self._totals[:, :, None], out=sums)
 
     def score(self) -> FloatArray:
-        expected = [weights @ self._sample.z for weights in _by_basis(self._basis, self._expected)]
+        expected = [self._sample.packed.sums(w) for w in _by_basis(self._basis, self._expected)]
         return (self.likelihood.observed - np.concatenate(expected)) * self.likelihood.free
 
     def information(self) -> FloatArray:
@@ -125,30 +128,52 @@ class LikelihoodAt:
         m1, m2 = m1 + lowest * m0, m2 + 2 * lowest * m1 + lowest**2 * m0
         return np.block([[m0, m1], [m1, m2]]) * np.outer(free, free)
 
-    def score_residuals(self, projection: FloatArray) -> FloatArray:
-        """U_i' projection (to p columns), one row a subject. U_i adds up, over gaps of length X,
+    def score_residuals(self, projection: FloatArray) -> Iterator[FloatArray]:
+        """U_i' projection (to p columns), in blocks of subjects. Over gaps of length X, U_i sums
 
         w [ event k (Z - Zbar(X))  -  r * sum over t <= X of (Z - Zbar(t)) dL(t) ]
         """
         sample, likelihood = self._sample, self.likelihood
-        events = _by_time_and_node(
-            -likelihood.event_weight,
-            sample.risk_sets.time_of_event,
-            row_starts(sample.subject, len(sample.z)),
-            sample.risk_sets.times,
-        )
         means = self._take_projected_means(projection)
         table = means.reshape(self._totals.size, -1)
-        residuals = events @ table
-        means *= (likelihood.failing / self._totals)[:, :, None]
+        jumps = likelihood.failing / self._totals
+        of_events = None
+        if len(self._basis) == 1 and jumps.min() > 0 and sample.weight.min() > 0:
+            gaps, events = self._from_running_sums(jumps[:, 0])
+        else:  # signed weights can cancel, so Zbar is used before it is overwritten
+            gaps = self._risk_by_time
+            of_events = (
+                self._events(-likelihood.event_weight, sample.risk_sets.time_of_event) @ table
+            )
+        means *= jumps[:, :, None]
         sample.risk_sets.accumulate_forward(means)
         surprise = (likelihood.by_subject - _by_basis(self._basis, self._expected)).T
-        for block in row_blocks(sample.z):
-            own = sample.z[block, None, :] * surprise[block, :, None]
-            residuals[block] += own.reshape(len(own), -1) @ projection
-        for block in spans(len(sample.z), _SUBJECTS_A_PRODUCT):
-            residuals[block] += _rows(self._risk_by_time, block) @ table
-        return residuals
+        for block in spans(len(sample.z), _SUBJECTS_A_BLOCK):
+            residuals = _rows(gaps, block) @ table
+            residuals += _rows(events, block) @ table if of_events is None else of_events[block]
+            z, factors = sample.z[block], surprise[block]
+            for part in row_blocks(z):
+                own = z[part, None, :] * factors[part, :, None]
+                residuals[part] += own.reshape(len(own), -1) @ projection
+            yield residuals
+
+    def _from_running_sums(self, jumps: FloatArray) -> tuple[csr_array, csr_array]:
+        """Two matrices that give both terms in Zbar from the running sum of Zbar dL alone.
+
+        Zbar(t) is that sum's step at t, over dL(t). This spares a subjects x p array.
+        """
+        sample = self._sample
+        time = sample.risk_sets.time_of_event
+        factor = sample.weight / jumps[time]
+        gaps = self._risk_by_time
+        del self._risk_by_time
+        gaps.data[sample.gap] -= factor
+        factor[sample.risk_sets.is_first_time[time]] = 0
+        return gaps, self._events(factor[:, None], np.maximum(time - 1, 0))
+
+    def _events(self, values: FloatArray, time: IntArray) -> csr_array:
+        starts = row_starts(self._sample.subject, len(self._sample.z))
+        return _by_time_and_node(values, time, starts, len(self._totals))
 
     def schoenfeld_residuals(self, projection: FloatArray) -> FloatArray:
         """w k (Z - Zbar(t))' projection, one row an event."""

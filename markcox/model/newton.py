@@ -24,6 +24,7 @@ _MOST_HALVINGS = 30
 _SLOW_PROGRESS = 0.3  # a squared step above this share of the last one earns fresh information
 _LONGEST_STEP = 4.0  # in log hazard ratio, so that no step lands where the function is flat
 _VALUE_ROUNDING = 1e-13
+_ROUGHLY_CONVERGED = 1e-11
 
 
 class Point(Protocol):
@@ -77,11 +78,12 @@ def maximise(
     extent: FloatArray,
     curvature: Curvature | None = None,
     bound: FloatArray | float = np.inf,
+    is_rough: bool = False,
 ) -> Maximum[P] | None:
     """None if there is no convergence, or a coefficient passes its `bound`.
 
     `extent` is the range of what each coefficient multiplies. `curvature` may come from a
-    nearby problem.
+    nearby problem. A rough maximum is only a start for another search, and goes unchecked.
     """
     point = evaluate(start)
     if not np.isfinite(point.value):
@@ -94,6 +96,8 @@ def maximise(
     for _ in range(_MOST_STEPS):
         step = inverse @ score
         size = float(step @ score)
+        if is_rough and size < _ROUGHLY_CONVERGED:
+            return Maximum(point, Curvature(inverse, curvature.flat), first)
         if is_exact and size < CONVERGED:
             is_level = np.abs(curvature.flat.T @ score).max(initial=0) < np.sqrt(NO_INFORMATION)
             return Maximum(point, curvature, first) if is_level else None

@@ -20,10 +20,9 @@ from .threads import single_threaded_blas
 from .unknown_marks import KnownMarkModel, fit_known_mark_model
 
 # A gap is in the fit if it ends in an event, or is all that its subject has.
-_IN_FIT = pl.coalesce(
-    "is_first",
-    pl.col("event") | (pl.col("index").is_first_distinct() & pl.col("index").is_last_distinct()),
-)
+_INDEX = pl.col("index")
+_IS_ALONE = _INDEX.ne_missing(_INDEX.shift(1)) & _INDEX.ne_missing(_INDEX.shift(-1))
+_IN_FIT = pl.coalesce("is_first", pl.col("event") | _IS_ALONE)
 
 
 @dataclass(frozen=True)
@@ -43,6 +42,7 @@ class Events:
     """Sorted by subject."""
 
     subject: IntArray
+    gap: IntArray  # its place in the timeline
     slot: IntArray
     weight: FloatArray  # 1 / the subject's number of events
     mark: FloatArray  # in the user's units; NaN if unknown
@@ -102,9 +102,8 @@ def prepare(gaps: pl.DataFrame, settings: ModelSettings) -> Problem:
     timeline = build_timeline(subject, rows["gap"].to_numpy(), weight, stratum)
     marks = rows["mark"].to_numpy()[is_event]
     scale = _mark_scale(marks, settings)
-    events = Events(
-        subject[is_event], timeline.slot[is_event], weight[is_event], marks, scale.to_unit(marks)
-    )
+    own = np.flatnonzero(is_event).astype(np.int32)
+    events = Events(subject[own], own, timeline.slot[own], weight[own], marks, scale.to_unit(marks))
     cluster_sums = _cluster_sums(subjects, settings.cluster)
     counts = Counts(
         subjects=subjects.height,

@@ -9,7 +9,7 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import coo_array
 
 from .arrays import FloatArray, IntArray, accumulate, row_starts
 from .tolerances import TIED_GAPS
@@ -54,29 +54,30 @@ class RiskSets:
         is_reached = (latest >= 0) & (stratum[latest] == timeline.slot_stratum)
         self.times = len(stratum)
         self.time_of_event = latest[event_slots]
-        self.subject = timeline.subject
-        self.last_at_risk = csr_array(
+        self.starts = timeline.starts
+        # By coordinates: compressed rows of a few gaps each would multiply at half the speed.
+        self.last_at_risk = coo_array(
             (
-                timeline.weight * is_reached[timeline.slot],
-                np.maximum(latest, 0)[timeline.slot],
-                timeline.starts,
+                timeline.weight * is_reached.take(timeline.slot),
+                (timeline.subject, np.maximum(latest, 0).take(timeline.slot)),
             ),
             shape=(len(timeline.starts) - 1, self.times),
         )
-        ends = [0, *(np.flatnonzero(np.diff(stratum)) + 1), self.times]
+        self.is_first_time = np.diff(stratum, prepend=-1) != 0  # of its stratum
+        ends = [*np.flatnonzero(self.is_first_time), self.times]
         self._strata = [slice(start, end) for start, end in pairwise(ends)]
 
     @cached_property
-    def _by_time(self) -> csc_array:
+    def _by_time(self) -> coo_array:
         return self.last_at_risk.T
 
     def totals(self, by_subject: FloatArray) -> FloatArray:
         """At each time, the weighted sum over the gaps at risk."""
-        return self.accumulate_backward(self._by_time @ by_subject)
+        return self.accumulate_backward(np.atleast_1d(self._by_time @ by_subject))
 
     def exposure(self, by_time: FloatArray) -> FloatArray:
         """For each subject, the weighted sum over its gaps' times at risk. Overwrites `by_time`."""
-        return self.last_at_risk @ self.accumulate_forward(by_time)
+        return np.atleast_1d(self.last_at_risk @ self.accumulate_forward(by_time))
 
     def accumulate_forward(self, by_time: FloatArray) -> FloatArray:
         for stratum in self._strata:

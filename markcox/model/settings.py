@@ -36,10 +36,9 @@ def _require(holds: bool, message: str) -> None:
 
 def _require_choice(name: str, value: Any, choices: Any) -> None:
     names = get_args(choices)
-    _require(
-        value in names,
-        f"{name}: {value!r} is not one of {', '.join(names)}.{did_you_mean(str(value), names)}",
-    )
+    if value not in names:
+        hint = did_you_mean(str(value), names)
+        raise InputError(f"{name}: {value!r} is not one of {', '.join(names)}.{hint}")
 
 
 @dataclass(frozen=True)

@@ -44,18 +44,23 @@ class WeightedEvents:
     def __init__(self, problem: Problem, weight: FloatArray, centre: float | None = None) -> None:
         """With a `centre`, on the unit scale, the fit is local-linear about it."""
         self._design = design = problem.design
-        self.events = events = np.flatnonzero(weight)
+        self.events = events = np.flatnonzero(weight != 0)
         subject = problem.events.subject[events]
         has_event = np.zeros(len(design.z), dtype=bool)
         has_event[subject] = True
         self._support = design.count_by_side(has_event)
         self._is_rare = self._support.min(axis=0) <= FEW_SUBJECTS
+        # A guess spares a first Hessian. But only that Hessian can say why a coefficient has no
+        # estimate, so any such fit is made with it.
+        self._can_guess = self._support.all() and not design.curvature.flat.size
         # A side with no event has a coefficient of minus infinity. The others' limit is their
         # fit without that side's subjects.
         self._sample = Sample(
             design.z,
+            design.packed,
             RiskSets(problem.timeline, problem.events.slot[events]),
             subject,
+            problem.events.gap[events],
             weight[events] / weight[events].sum(),
             np.flatnonzero(design.on_sides(self._support == 0)),
         )
@@ -95,17 +100,31 @@ class WeightedEvents:
         return Likelihood(self._sample, self._chooser.nodes(node_count), fixed)
 
     def _without_slopes(self) -> Maximum[LikelihoodAt] | None:
-        design, likelihood = self._design, self._likelihood(1, None)
-        start = np.zeros(len(design.extent))
-        # The correlations spare a first Hessian. But only that Hessian can say why a coefficient
-        # has no estimate, so any such fit is made with it.
-        if self._support.all() and not design.curvature.flat.size:
-            found = maximise(likelihood, start, design.extent, design.curvature)
+        extent, likelihood = self._design.extent, self._likelihood(1, None)
+        start = np.zeros(len(extent))
+        if self._can_guess:
+            found = maximise(likelihood, start, extent, self._guess(likelihood))
             if found is not None and not found.curvature.flat.size:
                 return found
-        return maximise(likelihood, start, design.extent)
+        return maximise(likelihood, start, extent)
+
+    def _guess(self, likelihood: Likelihood) -> Curvature:
+        basis = likelihood.basis
+        moments = (basis * likelihood.failing.sum(axis=0)) @ basis.T
+        of_levels = self._design.likely_inverse(likelihood.observed[: len(self._design.extent)])
+        inverse = np.kron(np.linalg.pinv(moments), of_levels)
+        return Curvature(inverse, np.empty((len(inverse), 0)))
 
     def _with_slopes(self, fixed: BoolArray | None) -> tuple[Maximum[LikelihoodAt] | None, int]:
+        if self._can_guess and fixed is None:
+            found, count = self._on_enough_nodes(fixed, from_guess=True)
+            if found is not None and not found.curvature.flat.size:
+                return found, count
+        return self._on_enough_nodes(fixed, from_guess=False)
+
+    def _on_enough_nodes(
+        self, fixed: BoolArray | None, from_guess: bool
+    ) -> tuple[Maximum[LikelihoodAt] | None, int]:
         """Solves on a few nodes, then on as many as it takes for more to change nothing."""
         extent = np.tile(self._design.extent, 2)
         is_rare_slope = np.concatenate([np.zeros_like(self._is_rare), self._is_rare]) & (extent > 0)
@@ -113,6 +132,13 @@ class WeightedEvents:
         bound[is_rare_slope] = STEEPEST_RARE_SLOPE / extent[is_rare_slope]
         found = None
         counts = list(NODE_COUNTS)
+        if from_guess:
+            likelihood = self._likelihood(counts[0], fixed)
+            guess = self._guess(likelihood)
+            found = maximise(likelihood, np.zeros(len(extent)), extent, guess, bound, is_rough=True)
+            if found is None:
+                return None, 0
+            counts = counts[self._place_of_enough_nodes(found, counts, fixed) :]
         while counts:
             likelihood = self._likelihood(counts[0], fixed)
             if found is None:
@@ -154,7 +180,7 @@ class WeightedEvents:
     ) -> str:
         design = self._design
         term = design.terms[design.term_of_column[column]]
-        upper, lower = self._support[:, column]
+        upper, lower = self._support[:, column].tolist()
         if (upper == 0 and lower == 0 and not term.levels) or len(term.levels) == 1:
             return status.CONSTANT
         if upper == 0 or lower == 0:

@@ -1,7 +1,7 @@
 """One covariate's values, as numbers or as levels with a reference."""
 
 from dataclasses import dataclass
-from itertools import compress, pairwise
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -140,8 +140,8 @@ def describe(covariate: Covariate, coded: pl.Series) -> Term:
     found = Term(found.name, tuple(dict.fromkeys([*listed, *levels])), cuts=found.cuts)
     if covariate.reference is None:
         # A band, or a listed level, can be empty.
-        present = set(compress(levels, np.bincount(coded.to_physical().to_numpy())))
-        reference = next(level for level in found.levels if level in present)
+        codes = coded.to_physical().to_numpy()
+        reference = next(x for x in found.levels if x in levels and levels.index(x) in codes)
     elif matched := found.level_of(covariate.reference):
         reference = matched
     elif len(found.levels) == 1:  # a subgroup that lacks the reference

@@ -1,11 +1,12 @@
 """The fit at one mark, with its sandwich variance."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from . import status
-from .arrays import FloatArray, IntArray
+from .arrays import FloatArray, IntArray, stacked
 from .likelihood import LikelihoodAt
 from .problem import Problem
 from .solution import Restart, Solution, WeightedEvents
@@ -45,7 +46,7 @@ class WindowFit:
 
 
 def fit_window(problem: Problem, window: Window) -> WindowFit:
-    return fit_with_influence(problem, window)[0]
+    return _fit(problem, window, event_weight(problem, window))
 
 
 def fit_windows(problem: Problem, windows: tuple[Window, ...]) -> list[WindowFit]:
@@ -75,27 +76,33 @@ def rebuild(problem: Problem, fitted: WindowFit) -> Solution | None:
 
 def fit_events(problem: Problem, weight: FloatArray) -> WindowFit:
     """The local-constant fit to events with any weights."""
-    return _fit(problem, Window(), weight)[0]
+    return _fit(problem, Window(), weight)
 
 
-def fit_with_influence(problem: Problem, window: Window) -> tuple[WindowFit, FloatArray | None]:
-    return _fit(problem, window, event_weight(problem, window))
+def fit_with_influence(problem: Problem, window: Window) -> tuple[WindowFit, list[FloatArray]]:
+    pulls: list[FloatArray] = []
+    return _fit(problem, window, event_weight(problem, window), pulls), pulls
 
 
 def _fit(
-    problem: Problem, window: Window, weight: FloatArray
-) -> tuple[WindowFit, FloatArray | None]:
-    marks = problem.events.mark[weight > 0]
+    problem: Problem, window: Window, weight: FloatArray, pulls: list[FloatArray] | None = None
+) -> WindowFit:
+    """The influences are kept only if there is a list of `pulls` to add them to."""
+    events, distinct = _events_and_distinct_marks(problem, weight)
     columns = len(problem.design.spread)
     estimate, std_error = np.full((2, columns), np.nan)
-    solution, pull = None, None
+    solution = None
     statuses = [status.NO_EVENTS if window.mark is None else status.EMPTY_WINDOW] * columns
     with single_threaded_blas():
-        if len(marks):
+        if events:
             solution, statuses = weighted_events(problem, window, weight).solve()
         if solution is not None:
-            pull = influence(problem, window, solution)
-            error = np.sqrt(np.einsum("ij,ij->j", pull, pull))
+            variance = np.zeros(columns)
+            for pull in influence(problem, window, solution):
+                variance += np.einsum("ij,ij->j", pull, pull)
+                if pulls is not None:
+                    pulls.append(pull)
+            error = np.sqrt(variance)
             for column, said in enumerate(statuses):
                 if said in _WITH_ESTIMATE and not error[column] > _SMALLEST_ERROR:
                     statuses[column] = status.NO_VARIANCE
@@ -104,11 +111,13 @@ def _fit(
                 statuses = np.where(has_estimate, status.EXTRAPOLATED, statuses).tolist()
             estimate = np.where(has_estimate, solution.coefficients / problem.design.spread, np.nan)
             std_error = np.where(has_estimate, error / problem.design.spread, np.nan)
-    distinct = len(np.unique(marks[~np.isnan(marks)]))
     restart = solution.restart if solution else None
-    return WindowFit(
-        window, estimate, std_error, tuple(statuses), len(marks), distinct, restart
-    ), pull
+    return WindowFit(window, estimate, std_error, tuple(statuses), events, distinct, restart)
+
+
+def _events_and_distinct_marks(problem: Problem, weight: FloatArray) -> tuple[int, int]:
+    marks = problem.events.mark.compress(weight > 0)
+    return len(marks), int(np.count_nonzero(~np.isnan(np.unique(marks))))
 
 
 def _is_beyond_the_data(problem: Problem, window: Window) -> bool:
@@ -123,8 +132,8 @@ def has_estimates(statuses: list[str]) -> np.ndarray:
     return np.array([said in _WITH_ESTIMATE for said in statuses])
 
 
-def influence(problem: Problem, window: Window, solution: Solution) -> FloatArray:
-    """I^-1 U_i for b0, one row a cluster. Its columns' lengths are the sandwich standard errors."""
+def influence(problem: Problem, window: Window, solution: Solution) -> Iterator[FloatArray]:
+    """I^-1 U_i for b0, in blocks of clusters. The columns' lengths are the standard errors."""
     projection = solution.curvature.inverse[:, : len(solution.coefficients)]
     is_marked = window.mark is not None
     return cluster_residuals(problem, solution.point, solution.events, projection, is_marked)
@@ -132,8 +141,13 @@ def influence(problem: Problem, window: Window, solution: Solution) -> FloatArra
 
 def cluster_residuals(
     problem: Problem, point: LikelihoodAt, events: IntArray, projection: FloatArray, is_marked: bool
-) -> FloatArray:
-    residuals = point.score_residuals(projection)
-    if is_marked and problem.known_marks is not None:
-        residuals += problem.known_marks.correction(events, point.schoenfeld_residuals(projection))
-    return residuals if problem.cluster_sums is None else problem.cluster_sums @ residuals
+) -> Iterator[FloatArray]:
+    """In blocks of clusters."""
+    blocks = point.score_residuals(projection)
+    known_marks = problem.known_marks if is_marked else None
+    if known_marks is None and problem.cluster_sums is None:
+        return blocks
+    residuals = stacked(blocks, problem.counts.subjects)
+    if known_marks is not None:
+        residuals += known_marks.correction(events, point.schoenfeld_residuals(projection))
+    return iter([residuals if problem.cluster_sums is None else problem.cluster_sums @ residuals])

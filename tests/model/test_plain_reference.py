@@ -87,7 +87,7 @@ def test_score_and_information_are_derivatives_of_the_value(fit, gaps, degree):
 
 @pytest.mark.parametrize("degree", [0, 1])
 def test_working_in_blocks_changes_nothing(fit, plain, gaps, assert_agrees, monkeypatch, degree):
-    monkeypatch.setattr(likelihood, "_SUBJECTS_A_PRODUCT", 7)
+    monkeypatch.setattr(likelihood, "_SUBJECTS_A_BLOCK", 7)
     monkeypatch.setattr("markcox.model.arrays._BLOCK_NUMBERS", 1)
     monkeypatch.setattr("markcox.model.arrays._FEWEST_ROWS", 5)
     estimates = fit(gaps, ["z", "age"], [0.5], bandwidth=0.3, degree=degree).estimates
