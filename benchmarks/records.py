@@ -1,10 +1,13 @@
 """Files to gap table at the scale of a state, against DuckDB's plain load of the same files.
 
-    python benchmarks/records.py [--surgeries 1000000]
+    python benchmarks/records.py [--surgeries 1000000] [--form plain|quoted|narrow]
 
 Writes synthetic CSV files with 20 fills a surgery, at full size and at a tenth. Every fill is of
 a patient with surgery, doses come from drug names, and some fills are voided, reversed or
 repeated, so no stage is spared any work. Each measurement has a process of its own.
+
+`quoted` puts quotes around every text and date, as R does. `narrow` fills have only patient_id,
+fill_date and ome.
 """
 
 import argparse
@@ -14,10 +17,12 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import mean
 
 import duckdb
 
 FILLS_PER_SURGERY = 20
+ROUNDS = 3
 CLOCKS = {"seconds": "elapsed time", "processor": "processor time"}
 STUDY = """
 [sources.surgeries]
@@ -38,6 +43,8 @@ bmi = { cuts = [25, 30, 35, 40] }
 race = {}
 smoker = {}
 procedure = {}
+"""
+HISTORY = """
 benzo_prescriptions = {}
 benzo_prescribers = {}
 gabapentin_fills = {}
@@ -94,9 +101,10 @@ select
     if(change = 0, 'Void', 'New') as status
 from drawn
 """
+NARROW = "select patient_id, fill_date, 7.5 * quantity as ome from ({})"
 
 
-def write_files(folder: Path, surgeries: int) -> None:
+def write_files(folder: Path, surgeries: int, form: str = "plain") -> None:
     sizes = {"surgeries": surgeries, "fills": surgeries * FILLS_PER_SURGERY}
     with duckdb.connect() as db:
         db.sql(
@@ -108,9 +116,14 @@ def write_files(folder: Path, surgeries: int) -> None:
             create macro surgery_day(i) as date '2016-01-01' + draw(i, 1, 1100);
             """
         )
-        db.sql(SURGERIES.format(**sizes)).write_csv(str(folder / "surgeries.csv"))
-        db.sql(FILLS.format(**sizes)).write_csv(str(folder / "fills.csv"))
-    (folder / "study.toml").write_text(STUDY)
+        fills = NARROW.format(FILLS) if form == "narrow" else FILLS
+        for table, query in (("surgeries", SURGERIES), ("fills", fills)):
+            rows = db.sql(query.format(**sizes))
+            kinds = zip(rows.columns, map(str, rows.types), strict=True)
+            texts = ", ".join(column for column, kind in kinds if kind in ("VARCHAR", "DATE"))
+            options = f"header, force_quote ({texts})" if form == "quoted" else "header"
+            db.execute(f"copy rows to ? ({options})", [str(folder / f"{table}.csv")])
+    (folder / "study.toml").write_text(STUDY if form == "narrow" else STUDY + HISTORY)
 
 
 def clocks() -> dict[str, float]:
@@ -131,8 +144,8 @@ def plain_load(folder: Path) -> dict[str, float]:
         return since(start)
 
 
-def whole_run(folder: Path) -> dict[str, float]:
-    """Times files to gap table, and then fits the model, to count its memory too."""
+def whole_run(folder: Path, with_fit: bool) -> dict[str, float]:
+    """Times files to gap table, and can then fit the model, to count its memory too."""
     import polars as pl
 
     import markcox
@@ -150,14 +163,15 @@ def whole_run(folder: Path) -> dict[str, float]:
         spent = since(start)
         table = pl.read_parquet(gaps / "gaps.parquet")
     marks = study.marks
-    markcox.fit(
-        table,
-        covariates=list(study.covariates),
-        marks=marks.at,
-        transform=marks.transform,
-        mark_range=marks.range,
-        bandwidth=marks.bandwidth,
-    )
+    if with_fit:
+        markcox.fit(
+            table,
+            covariates=list(study.covariates),
+            marks=marks.at,
+            transform=marks.transform,
+            mark_range=marks.range,
+            bandwidth=marks.bandwidth,
+        )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
     return {**spent, "gaps": table.height, "gigabytes": gigabytes}
@@ -168,31 +182,39 @@ def alone(function, *arguments):
         return pool.apply(function, arguments)
 
 
+def compare(surgeries: int, form: str) -> dict[str, float]:
+    """Prints the ratios at one size, and returns our mean times."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        alone(write_files, folder, surgeries, form)
+        loads, runs = [], []
+        for place in range(ROUNDS):  # in turns, since a shared machine's speed drifts
+            loads.append(alone(plain_load, folder))
+            runs.append(alone(whole_run, folder, place == ROUNDS - 1))
+    print(
+        f"{surgeries:,} surgeries, {surgeries * FILLS_PER_SURGERY:,} fills, {runs[-1]['gaps']:,} "
+        f"gaps; peak memory with the fit {runs[-1]['gigabytes']:.1f} GB"
+    )
+    ours = {clock: mean(run[clock] for run in runs) for clock in CLOCKS}
+    for clock, label in CLOCKS.items():
+        theirs = mean(load[clock] for load in loads)
+        each = (run[clock] / load[clock] for run, load in zip(runs, loads, strict=True))
+        print(
+            f"  {label}: plain load {theirs:.1f} s, files to gap table {ours[clock]:.1f} s, ratio "
+            f"{ours[clock] / theirs:.2f} (by round {', '.join(f'{r:.2f}' for r in each)})"
+        )
+    return ours
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--surgeries", type=int, default=1_000_000)
-    full = parser.parse_args().surgeries
-    print(f"DuckDB {duckdb.__version__}, {multiprocessing.cpu_count()} cores")
-    runs = []
-    for surgeries in (full // 10, full):
-        with tempfile.TemporaryDirectory() as name:
-            folder = Path(name)
-            alone(write_files, folder, surgeries)
-            loads = [alone(plain_load, folder) for _ in range(2)]
-            run = alone(whole_run, folder)
-        runs.append(run)
-        print(
-            f"{surgeries:,} surgeries, {surgeries * FILLS_PER_SURGERY:,} fills, {run['gaps']:,} "
-            f"gaps; peak memory with the fit {run['gigabytes']:.1f} GB"
-        )
-        for clock, label in CLOCKS.items():
-            load = min(load[clock] for load in loads)
-            print(
-                f"  {label}: plain load {load:.1f} s, files to gap table {run[clock]:.1f} s, "
-                f"ratio {run[clock] / load:.2f}"
-            )
+    parser.add_argument("--form", choices=["plain", "quoted", "narrow"], default="plain")
+    given = parser.parse_args()
+    print(f"DuckDB {duckdb.__version__}, {multiprocessing.cpu_count()} cores, {given.form} CSV")
+    tenth, full = (compare(size, given.form) for size in (given.surgeries // 10, given.surgeries))
     for clock, label in CLOCKS.items():
-        print(f"Ten times the records, {label}: {runs[1][clock] / runs[0][clock]:.1f} times")
+        print(f"Ten times the records, {label}: {full[clock] / tenth[clock]:.1f} times")
     print("Targets at full size: a ratio of at most 3, under 6 GB, and linear growth.")
 
 

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from ..findings import QualityCheck
+from .engine import Engine
 from .roles import FILLS
 from .table import ROW_ID, ROWS_PER_PART, Table, raw_cell, with_absent_roles
 from .words import IS_ANIMAL, decode, folded, missing_words
@@ -48,7 +48,7 @@ def exclude_animals(fills: Table) -> int:
 def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[QualityCheck]]:
     """Sets rows aside, and stores the share that stands of any fill whose amount has changed."""
     engine = fills.engine
-    engine.store("shortlist", _shortlist(fills))
+    _store_suspect_hashes(engine)
     engine.set_variables(rows_per_file=ROWS_PER_PART)
     engine.step("suspect_fills")
     for rule in _RULES[len(fills.layout.parts) == 1 :]:
@@ -60,26 +60,20 @@ def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[Qu
         into / SHARES_FILE,
     )
     set_aside = engine.rows(
-        "select set_aside, count(*) from suspects where set_aside is not null group by 1 order by 1"
+        "select set_aside::varchar, count(*) from suspects where set_aside is not null "
+        "group by 1 order by 1"
     )
     return dict(set_aside), _checks(fills)
 
 
-def _shortlist(fills: Table) -> pl.DataFrame:
-    """The rows that may repeat another, or whose patient may have a correction.
-
-    It goes by hashes, in a quarter of the time of a GROUP BY. A collision only lengthens the list.
-    """
-    rows = fills.engine.frame(
-        f"select {ROW_ID}, hash(patient_id) as patient, "
-        "hash(patient_id, fill_date, product, quantity, ome) as content, "
-        "status in ('void', 'revision', 'reversal') as corrects from reported_fills"
-    )
-    ordered = np.sort(rows["content"].to_numpy())
-    repeated = pl.Series(ordered[1:][ordered[1:] == ordered[:-1]])
-    is_corrected = pl.col("patient").is_in(rows["patient"].filter(rows["corrects"]).implode())
-    rows = rows.with_columns(is_repeat=pl.col("content").is_in(repeated.implode()))
-    return rows.filter(pl.col("is_repeat") | is_corrected).select("row id", "is_repeat")
+def _store_suspect_hashes(engine: Engine) -> None:
+    """Those of contents that are `repeated`, and of prescriptions that are `corrected`."""
+    engine.step("fill_hashes")
+    contents, corrected = engine.frame("from fill_hashes")
+    engine.store("corrected", corrected.drop_nulls().to_frame("hash"))
+    ordered = contents.to_numpy(writable=True)
+    ordered.sort()
+    engine.store("repeated", pl.DataFrame({"hash": ordered[1:][ordered[1:] == ordered[:-1]]}))
 
 
 def _rows_where(fills: Table, column: str, condition: str) -> int:

@@ -29,8 +29,8 @@ from .headers import (
     header_names,
     unique_names,
 )
+from .quick_copy import copy_regular
 from .snapshot import Request, Snapshot
-from .unquoted import copy_unquoted
 
 _SEPARATORS = ",;\t|*^~"
 csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
@@ -127,13 +127,13 @@ def _copy_directly(request: Request, text: TextFile, layout: Layout, file: Path)
     if text.lines is None or any("\n" in header for header in layout.headers):
         return False
     expected = text.lines - layout.lines_above - 1
-    if not text.has_quotes:
-        with open_bytes(request.path) as lines:
-            for _ in range(layout.lines_above + 1):
-                lines.readline()
-            return copy_unquoted(lines, layout.separator, len(layout.headers), file) == expected
-    try:
-        return copy_text(request, request.path, layout, file) == expected
+    with open_bytes(request.path) as lines:
+        for _ in range(layout.lines_above + 1):
+            lines.readline()
+        if copy_regular(lines, layout.separator, len(layout.headers), file) == expected:
+            return True
+    try:  # DuckDB also takes spaces around quotes, and a quote inside a bare cell
+        return text.has_quotes and copy_text(request, request.path, layout, file) == expected
     except (duckdb.InvalidInputException, duckdb.ConversionException):
         return False
 

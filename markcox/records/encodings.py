@@ -11,8 +11,8 @@ from typing import IO, cast
 
 from .. import limits
 from ..errors import InputError
+from .quick_copy import count_byte
 from .snapshot import Request
-from .unquoted import count_byte
 
 _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",

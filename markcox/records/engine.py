@@ -96,6 +96,7 @@ def open_engine(settings: DuckDB, folder: Path) -> Iterator[Engine]:
     config: dict[str, Any] = {
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
+        "checkpoint_threshold": "1TB",  # nothing is kept, and a checkpoint stalls an update
         "enable_external_file_cache": False,
         "memory_limit": settings.memory_limit,
         "temp_directory": str(scratch / "spill"),

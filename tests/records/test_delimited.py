@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from markcox.records import unquoted
+from markcox.records import quick_copy
 from markcox.records.delimited import read_delimited
 from markcox.records.engine import open_engine
 from markcox.records.snapshot import Request
@@ -20,7 +20,7 @@ def read(tmp_path_factory):
     folder = tmp_path_factory.mktemp("delimited")
     path = folder / "a.csv"
     with open_engine(DuckDB(), folder) as engine, pytest.MonkeyPatch.context() as patch:
-        patch.setattr(unquoted, "_BLOCK_BYTES", 8)
+        patch.setattr(quick_copy, "_BLOCK_BYTES", 8)
 
         def read(content):
             path.write_bytes(content)
