@@ -6,23 +6,15 @@ create type reason as enum (
     'The same prescription, reported twice'
 );
 
--- Choosing the patients first spares most rows the slow tidying of their codes.
-create table suspect_patients as
-from surgeries_ids
-where patient_hash(patient_id) in (
-    select patient_half(hash) from (from repeated union all from corrected)
-);
-
 create table suspects as
 with tidy as (
     select
         "row id" as row_id, patient_id, fill_date, product, status, quantity, ome, days_supply,
         refill_number, partial_fill, specialty, plain_code(rx_number) as rx_number,
         plain_code(prescriber) as prescriber, plain_code(pharmacy) as pharmacy
-    from reported_fills as fill
-    join suspect_patients using (patient_id)
-    where content_hash(patient_id, fill_date, product, quantity, ome) in (from repeated)
-        or prescription_hash(patient_id, fill.rx_number, product) in (from corrected)
+    from reported_fills
+    join shortlist using ("row id")
+    semi join surgeries_ids using (patient_id)
 )
 select
     *,

@@ -5,7 +5,7 @@ from pathlib import Path
 import polars as pl
 
 from ..findings import QualityCheck
-from .engine import Engine
+from .engine import Engine, packaged_sql
 from .roles import FILLS
 from .table import ROW_ID, ROWS_PER_PART, Table, raw_cell, with_absent_roles
 from .words import IS_ANIMAL, decode, folded, missing_words
@@ -48,7 +48,7 @@ def exclude_animals(fills: Table) -> int:
 def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[QualityCheck]]:
     """Sets rows aside, and stores the share that stands of any fill whose amount has changed."""
     engine = fills.engine
-    _store_suspect_hashes(engine)
+    engine.store("shortlist", _shortlist(engine))
     engine.set_variables(rows_per_file=ROWS_PER_PART)
     engine.step("suspect_fills")
     for rule in _RULES[len(fills.layout.parts) == 1 :]:
@@ -66,14 +66,16 @@ def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[Qu
     return dict(set_aside), _checks(fills)
 
 
-def _store_suspect_hashes(engine: Engine) -> None:
-    """Those of contents that are `repeated`, and of prescriptions that are `corrected`."""
-    engine.step("fill_hashes")
-    contents, corrected = engine.frame("from fill_hashes")
-    engine.store("corrected", corrected.drop_nulls().to_frame("hash"))
-    ordered = contents.to_numpy(writable=True)
+def _shortlist(engine: Engine) -> pl.DataFrame:
+    """The rows that repeat another, or whose prescription has a correction."""
+    rows = engine.frame(packaged_sql("fill_hashes"))
+    ordered = rows["content"].to_numpy(writable=True)
     ordered.sort()
-    engine.store("repeated", pl.DataFrame({"hash": ordered[1:][ordered[1:] == ordered[:-1]]}))
+    repeated = pl.Series(ordered[1:][ordered[1:] == ordered[:-1]])
+    corrected = rows["prescription"].filter(rows["corrects"])
+    is_repeated = pl.col("content").is_in(repeated.implode())
+    is_corrected = pl.col("prescription").is_in(corrected.implode())
+    return rows.lazy().filter(is_repeated | is_corrected).select("row id").collect()
 
 
 def _rows_where(fills: Table, column: str, condition: str) -> int:

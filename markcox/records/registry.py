@@ -34,8 +34,7 @@ _ROLES = [role.name for role in SURGERIES]
 _DERIVED = {  # columns that criteria and the model can use, unless the data has its own
     "prior_opioid_fills": "candidates.prior_opioid_fills",
     "initial_fill_date": "candidates.surgery_date + candidates.initial_day",
-    "initial_ome": "(select ome from fill_days where patient = candidates.patient "
-    "and day = candidates.initial_day)",
+    "initial_ome": "(select ome from fill_days where patient = candidates.patient and is_initial)",
     **{column: f"history.{column}" for column in HISTORY_COLUMNS},
 }
 
