@@ -24,7 +24,6 @@ from . import display, faults
 T = TypeVar("T")
 Job = Callable[[], Any]
 
-_MEMORY_FOR_TASKS = 1_500_000_000  # bytes, for all that run at once, unless --workers is given
 _subflow_name: ContextVar[str | None] = ContextVar("subflow_name", default=None)
 
 
@@ -96,10 +95,9 @@ class Executor:
         faults.heed_stop()
         if not items:
             return {}
-        from markcox.model import single_threaded_blas
+        from markcox.model.threads import single_threaded_blas, tasks_at_once
 
-        fitting = max(1, _MEMORY_FOR_TASKS // max(bytes_each, 1))
-        workers = min(self.placement.workers or min(_cores(), fitting), len(items))
+        workers = min(self.placement.workers or tasks_at_once(bytes_each), len(items))
         results = {}
         with (
             display.step(_within_subflow(title), len(items)) as advance,
@@ -179,12 +177,6 @@ class Executor:
 def _within_subflow(text: str) -> str:
     name = _subflow_name.get()
     return text if name is None else f"[{name}] {text}"
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):  # which knows a job scheduler's allowance
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _start_worker() -> None:

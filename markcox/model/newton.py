@@ -24,6 +24,7 @@ _MOST_HALVINGS = 30
 _SLOW_PROGRESS = 0.3  # a squared step above this share of the last one earns fresh information
 _LONGEST_STEP = 4.0  # in log hazard ratio, so that no step lands where the function is flat
 _VALUE_ROUNDING = 1e-13
+_TERM_ROUNDING = 1e-15
 _ROUGHLY_CONVERGED = 1e-11
 
 
@@ -125,9 +126,11 @@ def _climb(
     evaluate: Callable[[FloatArray], P], point: P, step: FloatArray, extent: FloatArray
 ) -> P | None:
     """The step, halved until the function does not fall."""
-    allowed = max(_LONGEST_STEP, np.abs(point.coefficients * extent).max())
+    terms = np.abs(point.coefficients * extent)
+    allowed = max(_LONGEST_STEP, terms.max())
     step = step / max(1, np.abs(step * extent).max() / allowed)
-    floor = point.value - _VALUE_ROUNDING * (1 + abs(point.value))
+    # Nearly collinear columns have huge terms that cancel, and leave their rounding in the value.
+    floor = point.value - _VALUE_ROUNDING * (1 + abs(point.value)) - _TERM_ROUNDING * terms.sum()
     for _ in range(_MOST_HALVINGS):
         reached = evaluate(point.coefficients + step)
         if reached.value >= floor:

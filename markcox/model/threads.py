@@ -45,11 +45,17 @@ def single_threaded_blas() -> Iterator[None]:
                 _limit.close()
 
 
+def tasks_at_once(working_bytes: int) -> int:
+    """One a core, unless they would hold too much memory."""
+    # The affinity knows a job scheduler's allowance.
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, min(cores or 1, _MEMORY_FOR_THREADS // max(working_bytes, 1)))
+
+
 def map_on_cores(
     work: Callable[[Item], Result], items: Sequence[Item], working_bytes: int
 ) -> list[Result]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    threads = min(cores or 1, len(items), _MEMORY_FOR_THREADS // max(working_bytes, 1))
+    threads = min(tasks_at_once(working_bytes), len(items))
     with single_threaded_blas():
         if threads <= 1 or working_bytes < _WORTH_A_THREAD:
             return [work(item) for item in items]

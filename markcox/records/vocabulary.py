@@ -13,34 +13,39 @@ OPIOIDS = _by_name(
         "buprenorphine": "belbuca brixadi bunavail buprenex butrans cassipa probuphine sublocade "
         "suboxone subutex zubsolv",
         "butorphanol": "stadol",
-        "codeine": "ascomp cheratussin cocet guaiatussin iophen tuxarin tuzistra virtussin",
+        "codeine": "ascomp cheratussin cocet codaphen emcodeine empracet guaiatussin iophen "
+        "tuxarin tuzistra virtussin",
         "diamorphine": "heroin",
         "dihydrocodeine": "dvorah synalgos trezix zerlor",
         "fentanyl": "abstral actiq duragesic fentora ionsys lazanda onsolis sublimaze subsys",
-        "hydrocodone": "anexsia hycet hycodan hydromet hysingla ibudone liquicet lorcet lortab "
-        "maxidone norco reprexain stagesic tussicaps tussigon tussionex vantrela verdrocet "
-        "vicodin vicoprofen xodol xylon zamicet zohydro zolvit zydone",
-        "hydromorphone": "dilaudid exalgo palladone",
+        "hydrocodone": "amacodone anexsia azdone damason dolacet dolagesic duocet hycet hycodan "
+        "hycogesic hycomed hycotab hydrocet hydrogesic hydromet hysingla ibudone liquicet lorcet "
+        "lortab maxidone norcet norco oncet panacet panasal polygesic procet reprexain stagesic "
+        "tussicaps tussigon tussionex vanacet vantrela vapocet vendone verdrocet vicodin "
+        "vicoprofen xodol xylon zamicet zohydro zolvit zydone",
+        "hydromorphone": "dilaudid exalgo hydrostat palladone",
         "levomethadyl": "orlaam",
         "levorphanol": "dromoran",
-        "meperidine": "demerol mepergan meperitab meprozine pethidine",
+        "meperidine": "demerol meperedine mepergan meperitab meprozine pethidine",
         "methadone": "diskets dolophine methadose",
         "morphine": "arymo astramorph avinza contin duramorph embeda infumorph kadian mitigo "
-        "morphabond mscontin msir oramorph rms roxanol",
+        "morphabond mscontin msir oramorph rescudose rms roxanol",
         "nalbuphine": "nubain",
         "oliceridine": "olinvyk",
         "opium": "laudanum supprettes",
-        "oxycodone": "combunox endocet endocodone endodan magnacet nalocet oxaydo oxecta oxycontin "
-        "oxyfast oxyir percocet percodan percolone primlev prolate roxicet roxicodone roxilox "
-        "roxybond targin targiniq troxyca tylox xartemis xolox xtampza",
+        "oxycodone": "combunox dazidox endocet endocodone endodan magnacet nalocet narvox oxaydo "
+        "oxecta oxycet oxycontin oxydose oxyfast oxyir percocet percodan percolone perloxx "
+        "primalev primlev prolate roxicet roxicodone roxilox roxiprin roxybond targin targiniq "
+        "troxyca tylox xartemis xolox xtampza",
         "oxymorphone": "numorphan opana",
         "paregoric": "",
         "pentazocine": "talacen talwin",
-        "propoxyphene": "balacet darvocet darvon dextropropoxyphene propacet wygesic",
+        "propoxyphene": "balacet bexophene cotanal darvocet darvon dextropropoxyphene dolene "
+        "doraphen doxapap doxaphene pronap propacet proproxyphene wygesic",
         "remifentanil": "ultiva",
         "sufentanil": "dsuvia sufenta",
         "tapentadol": "nucynta",
-        "tramadol": "conzip qdolo rybix ryzolt seglentis ultracet ultram",
+        "tramadol": "conzip qdolo rybix ryzolt seglentis synapryn ultracet ultram",
     }
 )
 # Names are often cut to fit a field. Each of these begins the name of one drug only, and is
@@ -73,6 +78,8 @@ OPIOID_PHRASES = {
     rf"\bhydroco?\W+{_PARTNER}\b": "hydrocodone",
     rf"\boxy\W+({_PARTNER}|ir)\b": "oxycodone",
     r"\bpanlor\W*(dc|ss)\b": "dihydrocodeine",  # Panlor alone has also been hydrocodone
+    r"\b(bancap h\.?c|co-gesic|hy-phen)\b": "hydrocodone",
+    r"\b(p[cp]-cap|sk-65|pro pox)\b": "propoxyphene",
     r"\bb ?& ?o\b": "opium",
 }
 CODEINE_BY_NUMBER = {"2": 15, "3": 30, "4": 60}  # mg in "Tylenol #3"

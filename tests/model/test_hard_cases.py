@@ -230,3 +230,18 @@ def test_a_gap_that_dwarfs_the_rest_leaves_ties_alone(fit, gaps):
         gaps.with_columns(gap=pl.when(longest).then(t).otherwise("gap")) for t in (1e15, 1e3)
     )
     assert_frame_equal(fit(far, ["z"], **WINDOW).estimates, fit(near, ["z"], **WINDOW).estimates)
+
+
+def test_a_year_and_its_square_fit_as_well_as_centred_ones(fit, make_gaps):
+    compared = 0
+    for seed in range(80):
+        gaps = make_gaps(20, seed).with_columns(centred=pl.col("site") - 1)
+        found = [
+            fit(gaps.with_columns(year=year, square=year**2), ["z", "square", "year"]).estimates
+            for year in (pl.col("centred") + 2017, pl.col("centred"))
+        ]
+        raw, centred = (one[:2].select("estimate", "std_error").to_numpy() for one in found)
+        if not found[1]["estimate"].has_nulls():  # else a year without events has no finite fit
+            np.testing.assert_allclose(raw, centred, rtol=1e-5, err_msg=f"seed {seed}")
+            compared += 1
+    assert compared > 50

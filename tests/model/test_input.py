@@ -3,6 +3,7 @@
 import datetime
 
 import pandas as pd
+import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -187,3 +188,21 @@ def test_faulty_data_is_refused_by_place(fit, gaps, change, message):
 def test_faulty_arguments_are_refused_by_name(fit, gaps, arguments, message):
     with pytest.raises(markcox.InputError, match=message):
         fit(gaps.with_columns(one=1), **{"covariates": ["age", "group"], **WINDOW, **arguments})
+
+
+@pytest.mark.parametrize("is_shuffled", [False, True])
+@pytest.mark.parametrize("row", range(6))
+def test_a_change_within_a_subject_is_found_on_any_row(fit, monkeypatch, row, is_shuffled):
+    monkeypatch.setattr("markcox.model.gap_table._ROWS_A_CHECK", 1)
+    subject = [1, 2, 3, 1, 2, 3] if is_shuffled else [1, 1, 2, 2, 3, 3]
+    gaps = pl.DataFrame({"subject": subject, "gap": 1, "event": 1, "mark": 0.5, "site": "a"})
+    with pytest.raises(ValueError, match="site: this changes within a subject"):
+        fit(gaps.with_columns(at_row(row + 1, "site", "b")), ["site"])
+
+
+def test_gaps_are_sorted_exactly_however_close(fit):
+    lengths = [1e300, 1 + 2e-12, -0.0, 1e200, 1 + 1e-12, 1.0, 1.0, 0.5]
+    gaps = pl.DataFrame({"gap": lengths, "mark": np.linspace(1, 0, 8), "event": 1})
+    gaps = pl.concat(gaps.with_columns(subject=s, z=s) for s in (2, 1))
+    found = fit(gaps, ["z"]).analysed_gaps().select("subject", "gap", "mark")
+    assert found.rows() == sorted(gaps.select(found.columns).rows())

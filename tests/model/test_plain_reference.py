@@ -94,6 +94,27 @@ def test_working_in_blocks_changes_nothing(fit, plain, gaps, assert_agrees, monk
     assert_agrees(estimates[:2], plain(gaps, ["z", "age"], 0.5, 0.3, degree=degree).solve(), 1e-6)
 
 
+@pytest.mark.parametrize("degree", [0, 1])
+def test_levels_packed_into_patterns_agree(fit, plain, gaps, assert_agrees, monkeypatch, degree):
+    monkeypatch.setattr("markcox.model.packed._MOST_PATTERNS", 18)
+    gaps = gaps.with_columns(
+        team=pl.format("t{}", pl.col("surgeon") % 6),
+        ward=pl.format("w{}", pl.col("subject") % 7),
+        place=pl.format("p{}", "site"),
+    )
+    names = ["group", "age", "team", "ward", "z", "place"]
+    result = fit(gaps, names, [0.5], bandwidth=0.45, degree=degree)
+    design = result.problem.design
+    columns = [
+        name if level is None else (pl.col(name) == level).alias(level)
+        for name, level in design.columns
+    ]
+
+    assert [len(group.columns) for group in design.packed._groups] == [7, 6]
+    expected = plain(gaps, columns, 0.5, 0.45, degree=degree).solve()
+    assert_agrees(result.estimates[: len(columns)], expected, 1e-6)
+
+
 def test_first_gaps_alone(fit, plain, gaps, assert_agrees):
     expected = plain(gaps.unique("subject", keep="first"), ["z"], 0.5, 0.3).solve()
     numbered = gaps.with_columns(number=pl.int_range(pl.len()).over("subject"))

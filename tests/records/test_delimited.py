@@ -61,6 +61,31 @@ def test_every_row_is_read_in_its_place_or_reported(
     ]
 
 
+@settings(max_examples=200)
+@given(
+    rows=st.lists(
+        st.lists(CELLS.filter(lambda c: "\n" not in c), min_size=3, max_size=3), max_size=5
+    ),
+    quoting=st.sampled_from([csv.QUOTE_ALL, csv.QUOTE_MINIMAL]),
+    separator=st.sampled_from(",|^\t"),
+    line_end=st.sampled_from(["\n", "\r\n"]),
+)
+def test_the_quick_copy_takes_quoted_cells(tmp_path_factory, rows, quoting, separator, line_end):
+    text, target = io.StringIO(newline=""), tmp_path_factory.getbasetemp() / "quoted.parquet"
+    csv.writer(text, delimiter=separator, lineterminator=line_end, quoting=quoting).writerows(rows)
+    copied = quick_copy.copy_regular(io.BytesIO(text.getvalue().encode()), separator, 3, target)
+    assert copied == len(rows)
+    assert pl.read_parquet(target).rows() == [tuple(cell or None for cell in row) for row in rows]
+
+
+@pytest.mark.parametrize(
+    "line", ['"a,b",c', '"a",b,c,d', 'a,5" x,6" y', '"a"b,c,d', ' "a",b,c', '"a,b,c', '"a\nb",c,d']
+)
+def test_the_quick_copy_leaves_doubtful_quotes_to_others(tmp_path, line):
+    text = io.BytesIO(f"{line}\nx,y,z\n".encode())
+    assert quick_copy.copy_regular(text, ",", 3, tmp_path / "a.parquet") == 0
+
+
 def test_a_header_may_wrap_over_lines(read):
     snapshot, rows = read(b'"Fill\nDate",id\n1,2\n')
     assert (snapshot.headers, rows) == (["Fill\nDate", "id"], [("1", "2")])

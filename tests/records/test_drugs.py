@@ -125,8 +125,8 @@ def test_a_name_with_an_unknown_word_is_not_recognised():
         assert identify(name).drug_class is None
 
 
-@pytest.mark.parametrize(("column", "share"), [("GENNME", 0.99), ("PRODNME", 0.98)])
-def test_names_agree_with_cdc_s_sheet_or_are_unknown(shared, column, share):
+@pytest.mark.parametrize("column", ["GENNME", "PRODNME"])
+def test_names_agree_with_cdc_s_sheet_or_are_unknown(shared, column):
     sheet = pl.read_csv(shared / "data/cdc/cdc_2018_opioids_ndc.csv", infer_schema=False)
     written = sheet.select(column, "Strength_Per_Unit", "Master_Form", "UOM").rows()
     doses = {row: ome_per_unit(*row) for row in set(written)}
@@ -134,7 +134,7 @@ def test_names_agree_with_cdc_s_sheet_or_are_unknown(shared, column, share):
     theirs = sheet["Strength_Per_Unit"].cast(float) * sheet["MME_Conversion_Factor"].cast(float)
     assert (ours - theirs).abs().max() < 1e-9
     assert ours.filter(theirs.is_null()).is_null().all()
-    assert ours.count() / theirs.count() >= share
+    assert ours.count() / theirs.count() >= 0.99
 
 
 @pytest.mark.parametrize(
