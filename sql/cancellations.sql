@@ -1,5 +1,5 @@
 -- A void or a reversal cancels one whole fill of its prescription, of the same amount. A void's
--- fill is on the same day. A reversal's is the latest, up to its day.
+-- fill is on the same day, or has its refill number. A reversal's is the latest, up to its day.
 create macro can_reverse(fill_date, reversal_date, is_numbered) as
     fill_date <= reversal_date and (is_numbered or reversal_date - fill_date <= 30);
 
@@ -13,11 +13,14 @@ where undoing.set_aside is null and undoing.status in ('void', 'reversal')
     and (fill.refill_number != undoing.refill_number) is not true
     and case undoing.status
         when 'void' then fill.fill_date = undoing.fill_date
+            or fill.fill_date < undoing.fill_date and fill.whole_refill = undoing.whole_refill
         else can_reverse(fill.fill_date, undoing.fill_date, fill.is_numbered)
     end
 qualify row_number() over (
     partition by undoing.row_id
     order by
+        -- A claim is often reversed within days, and billed again for another amount.
+        (fill.amount = undoing.amount and undoing.fill_date - fill.fill_date <= 14) is true desc,
         fill.fill_date = undoing.fill_date desc,
         fill.amount is not distinct from undoing.amount desc,
         fill.fill_date desc,
@@ -53,7 +56,11 @@ left join fills
 update suspects set set_aside = if(pairs.status = 'void', 'Voided', 'Reversed')
 from pairs where row_id = pairs.fill;
 
-update suspects set set_aside = 'A void' where status = 'void' and set_aside is null;
+update suspects
+set set_aside = if(
+    row_id in (select undoing from pairs where fill is not null), 'A void', 'A void that matches no fill'
+)
+where status = 'void' and set_aside is null;
 
 -- A second reversal on a fill's own day repeats the first, and must not reach an earlier fill.
 update suspects

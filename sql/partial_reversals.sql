@@ -5,6 +5,7 @@ set set_aside = case
         from standing as fill
         where fill.patient_id = reversal.patient_id and fill.prescription = reversal.prescription
             and can_reverse(fill.fill_date, reversal.fill_date, fill.is_numbered)
+            and (fill.refill_number != reversal.refill_number) is not true
             and fill.amount > 0 and reversal.amount > 0
     ) then 'A reversal of part of a fill'
     else 'A reversal that matches no fill'
@@ -23,17 +24,25 @@ from (
         union all
         select *, -amount as change from reversals
     ),
+    accounts as (  -- each refill has its own, if every row says which it is
+        select *, case
+            when bool_and(refill_number is not null) over (partition by patient_id, prescription)
+            then refill_number
+        end as account
+        from ledger
+    ),
     balances as (
-        select row_id, patient_id, prescription, change,
+        select row_id, patient_id, prescription, account, change,
             row_number() over in_time as place,
             sum(change) over (in_time rows unbounded preceding) as balance
-        from ledger
+        from accounts
         window in_time as (
-            partition by patient_id, prescription order by fill_date, change desc, content, row_id
+            partition by patient_id, prescription, account
+            order by fill_date, change desc, content, row_id
         )
     )
     select row_id, change, greatest(0, change - balance + min(balance) over (
-        partition by patient_id, prescription order by place desc
+        partition by patient_id, prescription, account order by place desc
     )) as remaining
     from balances
 ) as netted

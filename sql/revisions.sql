@@ -9,23 +9,25 @@ where row_id in (
         and (original.refill_number != revision.refill_number) is not true
         and (
             original.fill_date = revision.fill_date
-            or original.is_numbered and original.refill_number = revision.refill_number
-                and coalesce(original.partial_fill, 0) = 0 and original.status != 'partial'
+            or original.whole_refill = revision.refill_number
         )
 );
 
--- Nothing says which of several revisions came last. One stands, and if they disagree, its dose
--- is unknown.
+-- Nothing says which of several revisions came last. The latest dated stands, and if they disagree,
+-- its dose is unknown.
 update suspects
 set set_aside = case when place > 1 then 'Replaced by a revision' end,
     share = case when versions = 1 then 1 end
 from (
     select
         row_id,
-        row_number() over (one_fill order by amount, content) as place,
+        row_number() over (one_fill order by fill_date desc, amount, content) as place,
         count(distinct (product, quantity, ome)) over one_fill as versions
     from standing
     where status = 'revision'
-    window one_fill as (partition by patient_id, prescription, fill_date, refill_number)
+    window one_fill as (
+        partition by patient_id, prescription, refill_number,
+            case when whole_refill is null then fill_date end
+    )
 ) as revisions
 where suspects.row_id = revisions.row_id;

@@ -2,8 +2,8 @@
 -- prescription with a void, a revision or a reversal. The later steps work on these alone.
 create type reason as enum (
     'Repeated in an overlapping extract', 'Replaced by a revision', 'A void', 'Voided',
-    'A reversal', 'Reversed', 'A reversal of part of a fill', 'A reversal that matches no fill',
-    'The same prescription, reported twice'
+    'A void that matches no fill', 'A reversal', 'Reversed', 'A reversal of part of a fill',
+    'A reversal that matches no fill', 'The same prescription, reported twice'
 );
 
 create table suspects as
@@ -22,6 +22,10 @@ select
     -- A prescription is known by its pharmacy and number. With no number, the product stands in.
     coalesce(concat(pharmacy, '|') || rx_number, product) as prescription,
     rx_number is not null as is_numbered,
+    -- A refill's number says which fill is meant, whatever the date, unless it came in parts.
+    case when rx_number is not null and coalesce(partial_fill, 0) = 0 and status != 'partial'
+        then refill_number
+    end as whole_refill,
     abs(coalesce(quantity, ome))::decimal(18, 6) as amount,
     -- Which of equal rows is kept goes by their content, never by their place in a file.
     (days_supply, ome, prescriber, specialty, pharmacy, status, product, refill_number, partial_fill)

@@ -62,6 +62,7 @@ def assemble(
         parts=parts,
         types={c: k.pop() if len(k) == 1 else "VARCHAR" for c, k in found_types.items()},
         decimal_commas=any(snapshot.decimal_commas for snapshot in snapshots),
+        mixed_styles=len({snapshot.decimal_commas for snapshot in snapshots}) > 1,
     )
     return Table(engine, folder, layout)
 
@@ -114,9 +115,23 @@ def _rename(
     return {ours: columns.index(origin) for ours, origin in origins.items() if origin}
 
 
+def placeholder_notes(table: Table) -> list[Note]:
+    return [
+        Note(
+            code="placeholder_dates",
+            text=f"{{count}} rows of {table.section} have a {column} up to 1900 or from 2099, "
+            "which was taken as missing.",
+            count=rows,
+        )
+        for column, rows in table.placeholders.items()
+        if rows
+    ]
+
+
 def column_notes(table: Table, roles: Sequence[Role]) -> list[Note]:
     """Warns where a rule will not apply, or apply to only some files, for want of a column."""
     ignored = {squash(ours) for ours, theirs in table.source.columns.items() if not theirs}
+    taken = {role.name for role in roles}
     notes = []
     for role in roles:
         lacking = [part.label for part in table.layout.parts if role.name not in part.cells]
@@ -133,6 +148,6 @@ def column_notes(table: Table, roles: Sequence[Role]) -> list[Note]:
                     f'it should be, set columns = {{ {role.name} = "{column}" }}.',
                 )
                 for column in table.columns
-                if re.search(role.resembles, squash(column))
+                if re.search(role.resembles, squash(column)) and column not in taken
             ]
     return notes

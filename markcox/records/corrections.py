@@ -4,20 +4,24 @@ from pathlib import Path
 
 import polars as pl
 
-from ..findings import QualityCheck
+from ..findings import Note, QualityCheck
 from .engine import Engine, packaged_sql
 from .roles import FILLS
 from .table import ROW_ID, ROWS_PER_PART, Table, raw_cell, with_absent_roles
 from .words import IS_ANIMAL, decode, folded, missing_words
 
 SHARES_FILE = "fill_shares.parquet"
-_RULES = (  # in the order that they apply
-    "overlapping_extracts",
-    "revisions",
-    "cancellations",
-    "reported_twice",
-    "partial_reversals",
-)
+_RULES = ("revisions", "cancellations", "reported_twice", "partial_reversals")  # in this order
+_ESSENTIALS = ["patient_id", "fill_date", "product", "quantity", "ome", "status"]
+_DETAILS = [
+    "rx_number",
+    "pharmacy",
+    "prescriber",
+    "specialty",
+    "days_supply",
+    "refill_number",
+    "partial_fill",
+]
 _CODES = [role.name for role in FILLS if role.kind == "code"]
 
 
@@ -39,7 +43,9 @@ def exclude_animals(fills: Table) -> int:
         if column == "species":
             is_animal = decode(text, IS_ANIMAL)
         else:
-            is_animal = folded(text).str.contains(r"veterinar|\b(vet|dvm|vmd)\b")
+            is_animal = folded(text).str.contains(
+                r"veterinar|^vet$|\b(vet med|d\.?v\.?m|v\.?m\.?d)"
+            )
         if is_animal.any():
             count += fills.exclude(fills.rows_with(distinct, is_animal.fill_null(False)))
     return count
@@ -51,7 +57,10 @@ def apply_corrections(fills: Table, into: Path) -> tuple[dict[str, int], list[Qu
     engine.store("shortlist", _shortlist(engine))
     engine.set_variables(rows_per_file=ROWS_PER_PART)
     engine.step("suspect_fills")
-    for rule in _RULES[len(fills.layout.parts) == 1 :]:
+    if len(parts := fills.layout.parts) > 1:
+        common = [column for column in _DETAILS if all(column in part.cells for part in parts)]
+        engine.step("overlapping_extracts", compared=", ".join(_ESSENTIALS + common))
+    for rule in _RULES:
         engine.step(rule)
     fills.exclude("select row_id from suspects where set_aside is not null")
     engine.write(
@@ -83,6 +92,22 @@ def _rows_where(fills: Table, column: str, condition: str) -> int:
     values = fills.lookup_of(column)
     sql = f"select coalesce(sum(rows), 0) from {values} where {column} {condition}"
     return fills.engine.value(sql) if values else 0
+
+
+def doubtful_voids(fills: Table) -> list[Note]:
+    """A status such as "reversed" can mark a row in place, or stand for a later reversal."""
+    count = fills.engine.value(
+        "select count(*) from suspects as void semi join standing using (patient_id, prescription, "
+        "amount) where set_aside = 'A void that matches no fill' and is_numbered"
+    )
+    note = Note(
+        code="doubtful_voids",
+        text="{count} voids match no fill on their own day, so another day's fill of the same "
+        "prescription and amount still counts. If they are meant to cancel it, give their status "
+        f'the meaning "reversal" in status_codes under {fills.section}.',
+        count=count,
+    )
+    return [note] if count else []
 
 
 def _checks(fills: Table) -> list[QualityCheck]:

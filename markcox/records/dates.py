@@ -10,7 +10,9 @@ from .words import folded
 
 # A timestamp's date is the one written, whatever its time zone.
 TIME_OF_DAY = r"(?i)[t\s:,]+\d\d?:\d\d.*$"
-NO_DATE = r"^0+([-/.]0+)*$"
+# What databases and spreadsheets write for no date, where it cannot be read as one.
+NO_DATE = r"^(0+([-/.]0+)*|9{8}|9999-99-99|(0001|1753)-01-01|0?1/0?[01]/(0001|1753)|1/0/1900)$"
+_ORACLE_TIME = r"(\d) \d\d\.\d\d\.\d\d(\.\d+)?( [ap]m)?$"
 
 _DAY_ZERO = {
     "excel": date(1899, 12, 30),
@@ -26,7 +28,7 @@ _MONTH = rf"(?<m>{'|'.join(_MONTHS)})[a-z]*"
 _DAY = r"(?<d>\d\d?)(?:st|nd|rd|th)?"
 _UNAMBIGUOUS = (
     r"^(?<y>\d{4})[-/. ](?<m>\d\d?)[-/. ](?<d>\d\d?)$",
-    r"^(?<y>\d{4})(?<m>\d\d)(?<d>\d\d)(?:\.0+|t?\d{6}z?)?$",
+    r"^(?<y>\d{4})(?<m>\d\d)(?<d>\d\d)(?:\.0+|t?\d{4}(?:\d\d)?z?)?$",
     rf"^{_DAY}[-/. ]*{_MONTH}[-/., ]*(?<y>\d{{4}})$",
     rf"^{_MONTH}[-/. ]*{_DAY}[-/., ]+(?<y>\d{{4}})$",
     rf"^(?<y>\d{{4}})[-/. ]{_MONTH}[-/. ]{_DAY}$",
@@ -37,7 +39,12 @@ _SHORT_YEAR = rf"^(\d\d?[-/.]\d\d?[-/.]|\d\d?[- ]?{_MONTH}[- ]?)\d\d$"
 
 
 def _bare(text: pl.Series) -> pl.Series:
-    return folded(text).str.replace(TIME_OF_DAY, "")
+    return folded(text).str.replace(TIME_OF_DAY, "").str.replace(_ORACLE_TIME, "${1}")
+
+
+def is_placeholder(dates: pl.Series) -> pl.Series:
+    """As 1900-01-01 and 9999-12-31, when no surgery, fill or death was."""
+    return ~dates.dt.year().is_between(1901, 2098).fill_null(True)
 
 
 def looks_like_date(text: pl.Series) -> pl.Series:
@@ -89,6 +96,8 @@ def _credible(dates: pl.Series) -> pl.Series:
 
 def _by_pattern(text: pl.Series, pattern: str) -> pl.Series:
     date_part = re.sub("[T :,]*%[HI].*", "", pattern)
+    if date_part in ("%m%d%Y", "%d%m%Y"):  # a spreadsheet drops the leading zero
+        text = text.str.replace(r"^(\d{7})$", "0${1}")
     return _credible(text.str.to_date(date_part, strict=False))
 
 
@@ -109,11 +118,12 @@ def _by_order(text: pl.Series, pattern: str | None) -> pl.Series:
     if only_day_first.any() and only_month_first.any():
         rarer = min(only_day_first, only_month_first, key=lambda found: found.sum())
         raise Ambiguous(rarer, f"this column has both day-first and month-first dates. {cure}")
-    if only_day_first.any():
-        return day_first
-    if not only_month_first.any() and (two_ways := day_first != month_first).any():
-        raise Ambiguous(two_ways, f"this column could be day-first or month-first. {cure}")
-    return month_first
+    is_dotted = text.str.contains(".", literal=True)
+    for alike in (is_dotted, ~is_dotted):  # 1/16/2019 says nothing of 05.03.2019
+        is_settled = ((only_day_first | only_month_first) & alike).any()
+        if not is_settled and (two_ways := (day_first != month_first) & alike).any():
+            raise Ambiguous(two_ways, f"this column could be day-first or month-first. {cure}")
+    return day_first if only_day_first.any() else month_first
 
 
 def _by_day_count(text: pl.Series, counted_by: str | None) -> pl.Series:

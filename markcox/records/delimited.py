@@ -8,11 +8,11 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 import duckdb
 
@@ -31,6 +31,9 @@ from .headers import (
 )
 from .quick_copy import copy_regular
 from .snapshot import Request, Snapshot
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _SEPARATORS = ",;\t|*^~"
 csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
@@ -75,7 +78,7 @@ def _open_text(request: Request, text: TextFile) -> TextIO:
     return io.TextIOWrapper(open_bytes(request.path), encoding, newline="")
 
 
-def _split(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+def _split(lines: Iterable[str], separator: str, strict: bool = False) -> "Reader":
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
 
 
@@ -149,7 +152,15 @@ def _rewrite(request: Request, text: TextFile, layout: Layout, target: Path) -> 
         try:
             next(rows)
             writer.writerow(range(width))
+            line = rows.line_num
             for index, row in enumerate(rows):
+                if rows.line_num > line + 1 and _is_several_rows(row, layout):
+                    raise InputError(
+                        f"{request.label}, row {layout.lines_above + index + 2}: a double quote "
+                        "opens here and closes on a later row, which would hide the rows between. "
+                        "Remove both quotes, or export the file again with its text quoted."
+                    )
+                line = rows.line_num
                 if len(row) != width:
                     if extent(row) and (len(row) < named or extent(row) > width):
                         ragged.append(index)
@@ -162,6 +173,15 @@ def _rewrite(request: Request, text: TextFile, layout: Layout, target: Path) -> 
                 "closed, or has text after it. Correct it, or export the file again."
             ) from None
     return ragged
+
+
+def _is_several_rows(row: list[str], layout: Layout) -> bool:
+    """Whether, but for its quotes, each line of this record would be a whole row."""
+    lines = layout.separator.join(
+        cell if {"\n", "\r"} & set(cell) else "x" for cell in row
+    ).splitlines()
+    counts = {line.count(layout.separator) for line in lines if line}
+    return counts == {len(layout.headers) - 1} != {0}
 
 
 def _without_padding(line: str) -> str:

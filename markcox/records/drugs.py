@@ -12,6 +12,7 @@ from .strengths import plain_text, strength_in_name, unit_strength
 from .words import fold
 
 NOT_AN_OPIOID = "not an opioid"
+_SAYS_NOTHING = re.compile(r"\bcodeine[- ]free\b|\bc-?iv\b")  # Schedule IV is not intravenous
 _INGREDIENTS = {
     "opioid": vocabulary.OPIOIDS,
     "benzodiazepine": vocabulary.BENZODIAZEPINES,
@@ -54,12 +55,13 @@ def identify(
         # Part of a name may be no opioid while another part is one.
         known = "aspirin" if meaning == NOT_AN_OPIOID else meaning
         name = re.sub(rf"(?<![a-z]){re.escape(given)}(?![a-z])", known, name)
+    name = _SAYS_NOTHING.sub(" ", name)
     opioids = _opioids_in(name)
     if len(opioids) > 1:
         return Drug("opioid")
     for ingredient, position in opioids.items():
         words = set(re.findall("[a-z]+", f"{name} {form} {strength}"))
-        in_name = strength_in_name(name, ingredient, position)
+        in_name = strength_in_name(name, ingredient, position, words)
         found = unit_strength(ingredient, strength or in_name, unit, words)
         # A bare number in a name may be a pack size or part of a brand, and contradicts nothing.
         if found and strength and re.search("mg|mcg", in_name):
@@ -73,11 +75,11 @@ def _opioids_in(name: str) -> dict[str, int]:
     """Each opioid that is named, and where first."""
     found: dict[str, int] = {}
     for word in re.finditer("[a-z]+", name):
+        if word[0] in vocabulary.OTHER_DRUGS:
+            continue
         stems = (i for stem, i in vocabulary.OPIOID_STEMS.items() if word[0].startswith(stem))
         if ingredient := vocabulary.OPIOIDS.get(word[0]) or next(stems, None):
             found.setdefault(ingredient, word.start())
-    if "contin" in name and len(found) > 1:  # "Codeine Contin" is not MS Contin
-        found.pop("morphine", None)
     for phrase, ingredient in vocabulary.OPIOID_PHRASES.items():
         if not found and (match := re.search(phrase, name)):
             found[ingredient] = match.start()

@@ -6,7 +6,7 @@ from ..errors import InputError
 from ..findings import Findings
 from ..study import Study
 from . import omop
-from .corrections import apply_corrections, define_reported_fills, exclude_animals
+from .corrections import apply_corrections, define_reported_fills, doubtful_voids, exclude_animals
 from .drugs import checked_names
 from .engine import open_engine
 from .factors import own_factors
@@ -65,6 +65,7 @@ def _registry(sources: Sources, surgeries: Table, fills: Table) -> Findings:
         sources.count("fills", {"The patient has no surgery": strangers})
     corrected, correction_checks = apply_corrections(fills, sources.into)
     sources.count("fills", corrected)
+    notes += doubtful_voids(fills)
     months = sources.engine.rows(
         f"select strftime(fill_date, '%Y-%m'), sum(rows) from {fills.lookup_of('fill_date')} "
         "where fill_date is not null group by 1 order by 1"

@@ -11,6 +11,8 @@ def readings(written: str, ten_digit_layout: str | None = None) -> list[str]:
     segments = re.fullmatch(r"([0-9]{1,5})\W+([0-9]{1,4})\W+([0-9]{1,2})", text)
     if segments:
         return [segments[1].zfill(5) + segments[2].zfill(4) + segments[3].zfill(2)]
+    if padded := re.fullmatch(r"(?:N4)?([0-9]{5})-?([0-9]{4})-?([0-9]{2})", text):  # N4: on a claim
+        return ["".join(padded.groups())]
     if not re.fullmatch("0?[0-9]{5,11}", text):
         return []
     if len(text) != 10:

@@ -27,8 +27,10 @@ def shows_decimal_comma(text: pl.Series) -> bool:
     return text.str.contains(r"^-?[\d. ]*\d,(\d\d?|\d{4,})$").any()
 
 
-def parse_numbers(text: pl.Series, decimal: str | None, commas_likely: bool) -> pl.Series:
-    """Null where a value is no finite number."""
+def parse_numbers(
+    text: pl.Series, decimal: str | None, commas_likely: bool, mixed_styles: bool = False
+) -> pl.Series:
+    """Null where a value is no finite number. With `mixed_styles`, no value speaks for another."""
     text = _plain(text)
     by_point = _read(text.str.replace_all(",", ""), text.str.contains(_WITH_POINT))
     by_comma = _read(
@@ -38,7 +40,7 @@ def parse_numbers(text: pl.Series, decimal: str | None, commas_likely: bool) -> 
         return by_point if decimal == "." else by_comma
     needs_point = (by_point.is_not_null() & by_comma.is_null()).any()
     needs_comma = (by_comma.is_not_null() & by_point.is_null()).any()
-    if needs_point != needs_comma:
+    if needs_point != needs_comma and not mixed_styles:
         return by_point if needs_point else by_comma
     two_ways = (by_point != by_comma).fill_null(False)
     if not (needs_comma or commas_likely):

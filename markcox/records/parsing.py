@@ -8,11 +8,11 @@ import polars as pl
 
 from ..errors import InputError
 from .ambiguity import Ambiguous
-from .dates import NO_DATE, TIME_OF_DAY, parse_dates
+from .dates import NO_DATE, TIME_OF_DAY, is_placeholder, parse_dates
 from .engine import literal
 from .headers import describe_columns, find_column, squash
 from .numbers import parse_numbers, shows_decimal_comma
-from .roles import Kind, Role
+from .roles import ROLES, Kind, Role
 from .table import Distinct, Table, raw_cell
 from .words import IS_ANIMAL, STATUSES, YES_NO, decode, without_missing
 
@@ -21,12 +21,12 @@ _EXPECTED: dict[
     Kind, tuple[str, str]
 ] = {  # what is wrong with a value, and a setting that may help
     "id": ("an id that a spreadsheet has rounded", ""),
-    "date": ("not a date", "set date_format, "),
+    "date": ("not a date", "set date_format, list it under missing, "),
     "number": ("not a number", "list the word under missing, "),
     "length": ("not a number from 0 up", ""),
     "event": ("neither 0 nor 1", ""),
     "status": ("not a known status", "give its meaning in status_codes, "),
-    "species": ("not a known species", ""),
+    "species": ("not a known species", "write human or animal, "),
     "partial": ("not yes, no or a number", ""),
 }
 
@@ -97,6 +97,10 @@ def _parse_column(table: Table, role: Role, distinct: Distinct) -> Iterator[Faul
         text = text.set(text.str.contains(NO_DATE).fill_null(False), None)
     with placed(table, distinct, role.name):
         values = parse(table, role.name, role.kind, text)
+    if role.kind == "date" and role in ROLES.get(table.name, ()):
+        is_blank = is_placeholder(values)
+        text, values = text.set(is_blank, None), values.set(is_blank, None)
+        table.placeholders[role.name] = int(distinct.values["rows"].filter(is_blank).sum())
     if role.kind == "id" and _is_unchanged(table, distinct, role.name, values):
         table.layout.tidy_columns.append(role.name)
     else:
@@ -106,7 +110,8 @@ def _parse_column(table: Table, role: Role, distinct: Distinct) -> Iterator[Faul
     if (is_wrong := text.is_not_null() & values.is_null()).any():
         yield Fault(role.name, *_EXPECTED[role.kind], table.rows_with(distinct, is_wrong))
     if role.required and not role.may_be_empty and text.has_nulls():
-        yield Fault(role.name, "missing", "", table.rows_with(distinct, text.is_null()))
+        reason = "missing or a placeholder" if table.placeholders.get(role.name) else "missing"
+        yield Fault(role.name, reason, "", table.rows_with(distinct, text.is_null()))
 
 
 def _is_unchanged(table: Table, distinct: Distinct, column: str, ids: pl.Series) -> bool:
@@ -121,6 +126,7 @@ def parse(table: Table, column: str, kind: Kind, text: pl.Series) -> pl.Series:
     """Null where the text is not of that kind."""
     match kind:
         case "id":
+            text = _without_exponent(text.str.strip_prefix("'"))
             is_rounded = text.str.contains(r"^\d(\.\d+)?[eE]\+\d+$").fill_null(False)
             whole = text.str.replace(r"^(\d+)\.0+$", "${1}").str.replace(r'^="(.*)"$', "${1}")
             return whole.set(is_rounded, None)
@@ -142,9 +148,15 @@ def parse(table: Table, column: str, kind: Kind, text: pl.Series) -> pl.Series:
     return text
 
 
+def _without_exponent(ids: pl.Series) -> pl.Series:
+    """R writes 100000 as 1e+05. A spreadsheet, which rounds, writes a capital E."""
+    short = ids.filter(ids.str.contains(r"^[1-9]e\+0\d$"))
+    return ids.replace({one: str(int(float(one))) for one in short}) if len(short) else ids
+
+
 def _numbers(table: Table, column: str, text: pl.Series) -> pl.Series:
     decimal = table.source.decimal if table.layout.types[column] == "VARCHAR" else "."
-    numbers = parse_numbers(text, decimal, table.layout.decimal_commas)
+    numbers = parse_numbers(text, decimal, table.layout.decimal_commas, table.layout.mixed_styles)
     if table.name != "fills":
         return numbers
     return numbers.set((numbers.abs() > _LARGEST_AMOUNT).fill_null(False), None)

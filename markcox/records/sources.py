@@ -11,7 +11,7 @@ from ..findings import Note, SourceRows
 from ..study import Study
 from ..study.records import Source
 from . import omop
-from .assemble import assemble, column_notes, wanted_headers
+from .assemble import assemble, column_notes, placeholder_notes, wanted_headers
 from .drugs import checked_names
 from .engine import Engine
 from .formats import read_file
@@ -113,6 +113,7 @@ class Sources:
         self.notes += [note for snapshot in snapshots for note in snapshot.notes]
         self.notes += column_notes(table, roles) if name != "products" else []
         faults = self._ragged_rows(snapshots) + parse_columns(table, roles)
+        self.notes += placeholder_notes(table)
         if roles is FILLS:
             faults += self._identify_products(table)
         self.set_aside[name] = set_aside_unreadable(table, faults, self.into)

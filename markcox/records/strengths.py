@@ -14,14 +14,18 @@ _RUN = re.compile(
 )
 _NOT_A_STRENGTH = re.compile(
     rf"(#|\bno\.? ?)\d+"
-    rf"|(?<![\d./])(?<!/ ){_NUMBER}[ -]?(ml|hrs?|hours?|h|ct|count|tabs|pack|days?)\b"
+    rf"|(?<![\d./])(?<!/ ){_NUMBER}[ -]?(ml|hrs?|hours?|h|ct|count|pack|days?)\b"
+    rf"|(?<![\d./])(?<!/ ){_NUMBER} ?(tabs|tablets|caps|capsules|ea|each)\b"
+    r"|\b(c-?|[a-z][a-z]?|tab|cap|mso)\d+[a-z]?\b(?![./-]\d| ?(mg|mcg))"  # TB24, C-2, Q4H
 )
 # "7.5-325/15" and "5 mg/5": a liquid's volume has lost its unit, as in a name cut to fit a field.
 _VOLUME_WITHOUT_UNIT = re.compile(r"((?:-[\d. ]+|mg ?)/ ?(?:5|10|15))$")
 _PAIR_IN_A_VOLUME = re.compile(r"-[\d. ]+(?:mg ?)?/ ?(?:5|10|15)$")
 _CUT_IN_THE_VOLUME = re.compile(r"(?:-[\d. ]+|mg ?)/ ?(?:[15]|10|15)?$")
+_CODEINE_ELIXIR = re.compile(r"^(120\D+12|12\D+120)\b")  # with acetaminophen, in 5 mL
 # What a spreadsheet makes of 5-10, and the like.
 _MANGLED = re.compile(r"^-|\d{4}-\d\d-\d\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b")
+_GRAINS = {"gr", "grain", "grains"}
 _MILLIGRAMS = {"mg": 1.0, "mcg": 0.001, "g": 1000.0, "gm": 1000.0}
 _ANTAGONISTS = {"naloxone", "naltrexone", "embeda", "targin", "targiniq", "troxyca"}
 
@@ -54,6 +58,21 @@ _MARKETED = {  # mg
     "tapentadol": _Marketed(250, 20),
     "tramadol": _Marketed(300, 100, (37.5, 44, 75)),
 }
+# A bare number in a name may be a count, part of a brand, or cut short. It is a strength only if
+# it is one of these, or a combination's.
+_SIZES_MG = {
+    "codeine": (15, 30, 60),
+    "hydrocodone": (15, 20, 30, 40, 50, 60, 80, 100, 120),
+    "hydromorphone": (2, 3, 4, 8, 12, 16, 32),
+    "levorphanol": (2, 3),
+    "meperidine": (50, 100),
+    "methadone": (5, 10, 40),
+    "morphine": (5, 10, 15, 20, 30, 40, 45, 50, 60, 75, 80, 90, 100, 120, 200),
+    "oxycodone": (9, 13.5, 15, 18, 20, 27, 30, 36, 40, 60, 80),
+    "oxymorphone": (5, 7.5, 10, 15, 20, 30, 40),
+    "tapentadol": (50, 75, 100, 150, 200, 250),
+    "tramadol": (25, 50, 100, 150, 200, 300),
+}
 _ANY = _Marketed(1000, 100)  # for an opioid whose factor is the user's own
 _FENTANYL_MCG = {"fentanyl patch": (12, 100), "fentanyl": (50, 1600)}
 
@@ -67,6 +86,7 @@ class _Written:
 
 def plain_text(text: str) -> str:
     text = re.sub(r"(?<![a-z])(\N{GREEK SMALL LETTER MU}g|ug)\b", "mcg", text)
+    text = re.sub(r"\bi\.([vm])\b", r"i\1", text)
     text = re.sub(r"\b([1-9]),(\d{3})\b", r"\1\2", text)
     text = re.sub(r"(?:/ ?| per )(?:tsp|teaspoon(?:ful)?)\b", "/5 ml", text)
     text = re.sub(r"(?:/ ?| per )(?:tbsp|tablespoon(?:ful)?)\b", "/15 ml", text)
@@ -74,11 +94,13 @@ def plain_text(text: str) -> str:
     return re.sub(r"(?<=\d),(?=\d)", ".", re.sub("[\N{EN DASH}\N{EM DASH}]", "-", text))
 
 
-def strength_in_name(name: str, ingredient: str, opioid_at: int) -> str:
+def strength_in_name(name: str, ingredient: str, opioid_at: int, words: set[str]) -> str:
     """The numbers that follow the opioid's name, or else the only ones there are."""
     blanked = _NOT_A_STRENGTH.sub(lambda found: "_" * len(found[0]), name)
     runs = list(_RUN.finditer(blanked))
     following = [run for run in runs if run.start() > opioid_at]
+    if len(following) > 1 and _gives_way(following[0], following[1], blanked):
+        del following[0]
     written = (following or runs)[0][0].strip("-/ ") if following or len(runs) == 1 else ""
     if written and re.search(rf"{re.escape(written)} ?/ ?m?$", name):
         written += "/"  # the name was cut inside a volume
@@ -86,7 +108,24 @@ def strength_in_name(name: str, ingredient: str, opioid_at: int) -> str:
     number = written or (numbered[1] if numbered else "")
     if ingredient == "codeine" and number in vocabulary.CODEINE_BY_NUMBER:
         return f"{vocabulary.CODEINE_BY_NUMBER[number]} mg"
+    if ingredient in _MARKETED and re.fullmatch(_NUMBER, written):
+        sizes = (*_SIZES_MG.get(ingredient, ()), *_MARKETED[ingredient].in_combinations)
+        if float(written) not in sizes or _is_liquid(words):
+            return ""
     return written
+
+
+def _gives_way(first: re.Match[str], second: re.Match[str], name: str) -> bool:
+    """As "1/2" does in "oxycodone 1/2 tab 5 mg", where no other drug stands between."""
+    between = set(re.findall("[a-z]+", name[first.end() : second.start()]))
+    return "g" not in first[0] and "g" in second[0] and between <= vocabulary.FILLER
+
+
+def _is_liquid(words: set[str]) -> bool:
+    return not words & vocabulary.SOLID_FORMS and (
+        bool(words & (vocabulary.LIQUID_FORMS | vocabulary.SYRINGES))
+        or any(word.startswith(vocabulary.COUGH_STEMS) for word in words)
+    )
 
 
 def _read(strength: str, unit: str, is_liquid: bool) -> _Written | None:
@@ -117,12 +156,15 @@ def unit_strength(
 
     `words` are those of the name and the form. `unit` is the strength's or the quantity's.
     """
-    injected = words & vocabulary.INJECTED_FORMS - ({"syringe"} if "oral" in words else set())
-    if injected or words & vocabulary.OTHER_FORMS:
-        return None  # the factors are not for these routes
-    is_solid = bool(words & vocabulary.SOLID_FORMS) or unit in ("each", "ea", "tab", "tablet")
-    is_liquid = not is_solid and (bool(words & vocabulary.LIQUID_FORMS) or unit == "ml")
-    is_liquid = is_liquid or (not is_solid and bool(_PAIR_IN_A_VOLUME.search(strength)))
+    injected = vocabulary.INJECTED_FORMS | (set() if "oral" in words else vocabulary.SYRINGES)
+    if words & (injected | vocabulary.OTHER_FORMS | _GRAINS):
+        return None  # the factors are not for these routes, and a grain is 60 or 65 mg
+    is_solid = bool(words & vocabulary.SOLID_FORMS) or unit in vocabulary.COUNTED_UNITS
+    is_liquid = not is_solid and (
+        _is_liquid(words)
+        or unit in vocabulary.LIQUID_UNITS
+        or bool(_PAIR_IN_A_VOLUME.search(strength) or _CODEINE_ELIXIR.search(strength))
+    )
     written = _read(strength, unit, is_liquid)
     is_cut = not is_solid and bool(_CUT_IN_THE_VOLUME.search(strength))
     if written is None or (is_cut and written.per is None):

@@ -55,6 +55,7 @@ class Layout(BaseModel):
     parts: list[Part]
     types: dict[str, str]  # of the raw columns, in DuckDB's words
     decimal_commas: bool = False  # whether anything suggests them
+    mixed_styles: bool = False  # whether only some of the files do
     lookups: list[Lookup] = []
     tidy_columns: list[str] = []  # text that is right as it stands
     verbatim_columns: list[str] = []  # text in which no word means missing
@@ -79,6 +80,7 @@ class Table:
         self.engine, self.folder, self.layout = engine, folder, layout
         self.name, self.source = layout.name, layout.source
         self.ids = pl.DataFrame()  # once parsed: each spelling's patient `id`, and its `rows`
+        self.placeholders: dict[str, int] = {}  # once parsed: a date column's rows that had one
 
     @property
     def columns(self) -> list[str]:

@@ -28,7 +28,7 @@ OPIOIDS = _by_name(
         "levorphanol": "dromoran",
         "meperidine": "demerol meperedine mepergan meperitab meprozine pethidine",
         "methadone": "diskets dolophine methadose",
-        "morphine": "arymo astramorph avinza contin duramorph embeda infumorph kadian mitigo "
+        "morphine": "arymo astramorph avinza duramorph embeda infumorph kadian mitigo "
         "morphabond mscontin msir oramorph rescudose rms roxanol",
         "nalbuphine": "nubain",
         "oliceridine": "olinvyk",
@@ -51,7 +51,7 @@ OPIOIDS = _by_name(
 # Names are often cut to fit a field. Each of these begins the name of one drug only, and is
 # matched at the start of a word: apomorphine and tiotropium are not opioids.
 OPIOID_STEMS = {
-    "buprenor": "buprenorphine",
+    "bupren": "buprenorphine",
     "butorph": "butorphanol",
     "codei": "codeine",
     "dihydrocod": "dihydrocodeine",
@@ -80,6 +80,10 @@ OPIOID_PHRASES = {
     r"\bpanlor\W*(dc|ss)\b": "dihydrocodeine",  # Panlor alone has also been hydrocodone
     r"\b(bancap h\.?c|co-gesic|hy-phen)\b": "hydrocodone",
     r"\b(p[cp]-cap|sk-65|pro pox)\b": "propoxyphene",
+    r"\bm\W*s\W*(contin|er|ir|o4)\b": "morphine",
+    rf"\bhcd?\W+{_PARTNER}\b|\bhyd pol\b": "hydrocodone",
+    r"\bpentaz\W+nalox": "pentazocine",
+    r"^t ?# ?[234]\b": "codeine",
     r"\bb ?& ?o\b": "opium",
 }
 CODEINE_BY_NUMBER = {"2": 15, "3": 30, "4": 60}  # mg in "Tylenol #3"
@@ -113,19 +117,20 @@ def _words(text: str) -> frozenset[str]:
 
 # Known not to be opioid analgesics. The list only keeps the report of unmatched names short.
 OTHER_DRUGS = _words("""
-    apomorphine apokyn kynmobi tiotropium spiriva ipratropium atrovent naloxone narcan kloxxado
-    evzio naltrexone vivitrol revia methylnaltrexone relistor naloxegol movantik naldemedine
-    nalmefene alvimopan loperamide imodium diphenoxylate lomotil atropine difenoxin eluxadoline
-    viberzi dextromethorphan hydrocortisone hydrochlorothiazide hydroxyzine oxybutynin trazodone
-    methylphenidate dexmethylphenidate ritalin concerta focalin metadate amphetamine adderall
-    dextroamphetamine lisdexamfetamine vyvanse modafinil armodafinil phentermine zolpidem ambien
-    eszopiclone lunesta zaleplon suvorexant pregabalin lyrica lacosamide phenobarbital butalbital
-    carisoprodol soma cyclobenzaprine methocarbamol baclofen tizanidine testosterone dronabinol
-    ketamine acetaminophen apap paracetamol tylenol aspirin caffeine ibuprofen naproxen ketorolac
-    toradol celecoxib meloxicam diclofenac lidocaine promethazine guaifenesin ondansetron docusate
-    senna amoxicillin cephalexin ciprofloxacin metronidazole azithromycin doxycycline prednisone
-    enoxaparin warfarin apixaban lisinopril losartan amlodipine metoprolol atorvastatin simvastatin
-    metformin levothyroxine omeprazole pantoprazole sertraline duloxetine albuterol furosemide
+    propoxycaine apomorphine apokyn kynmobi tiotropium spiriva ipratropium atrovent naloxone narcan
+    kloxxado evzio naltrexone vivitrol revia methylnaltrexone relistor naloxegol movantik
+    naldemedine nalmefene alvimopan loperamide imodium diphenoxylate lomotil atropine difenoxin
+    eluxadoline viberzi dextromethorphan hydrocortisone hydrochlorothiazide hydroxyzine oxybutynin
+    trazodone methylphenidate dexmethylphenidate ritalin concerta focalin metadate amphetamine
+    adderall dextroamphetamine lisdexamfetamine vyvanse modafinil armodafinil phentermine zolpidem
+    ambien eszopiclone lunesta zaleplon suvorexant pregabalin lyrica lacosamide phenobarbital
+    butalbital carisoprodol soma cyclobenzaprine methocarbamol baclofen tizanidine testosterone
+    dronabinol ketamine acetaminophen apap paracetamol tylenol aspirin caffeine ibuprofen naproxen
+    ketorolac toradol celecoxib meloxicam diclofenac lidocaine promethazine guaifenesin ondansetron
+    docusate senna amoxicillin cephalexin ciprofloxacin metronidazole azithromycin doxycycline
+    prednisone enoxaparin warfarin apixaban lisinopril losartan amlodipine metoprolol atorvastatin
+    simvastatin metformin levothyroxine omeprazole pantoprazole sertraline duloxetine albuterol
+    furosemide
 """)
 
 SOLID_FORMS = _words("""
@@ -134,12 +139,21 @@ SOLID_FORMS = _words("""
 """)
 LIQUID_FORMS = _words("""
     sol soln solution liq liquid elix elixir syr syrp syrup susp suspension conc concentrate
-    intensol tinc tincture drops
+    intensol tinc tincture drops sln solu lq elx syp sus suer con tnc linctus
 """)
+# Cough medicines, which are liquids unless a form says otherwise.
+COUGH_STEMS = tuple(
+    _words("prometh phenergan guaif guiat guaia cherat virtus robitus iophen homatr hydromet")
+    | _words("hycodan chlorphen cpm tussionex tuzistra")
+)
+SYRINGES = _words("syringe syringes syrg")
+# The unit of a quantity. The numbers are ASAP's.
+COUNTED_UNITS = _words("each ea tab tablet 01 1")
+LIQUID_UNITS = _words("ml mls cc milliliter milliliters millilitre millilitres 02 2")
 INJECTED_FORMS = _words("""
     inj injection injectable iv im intravenous subcutaneous epidural intrathecal pca vial amp
-    ampul ampule ampoule syringe carpuject cartridge infusion implant pf astramorph duramorph
-    infumorph mitigo sublimaze
+    ampul ampule ampoule carpuject cartridge infusion implant pf astramorph duramorph
+    infumorph mitigo sublimaze sdv mdv vl vials sosy ij amps ampules ampoules isecure
 """)
 OTHER_FORMS = _words("powder powd pwd crystals bulk cream gel ointment topical ionsys")
 PATCHES = _words("patch patches ptch pat transdermal td tdsy duragesic")
@@ -149,4 +163,4 @@ FILLER = _words("""
     potassium calcium maleate succinate besylate dimesylate cypionate tromethamine salts mixed
     er xr sr cr ir dr la xl ec hfa extended delayed release oral nasal spray film inhaler
     inhalation handihaler respimat sublingual chewable with and mg mcg ml hr hour actuat usp
-""").union(SOLID_FORMS, LIQUID_FORMS, INJECTED_FORMS, OTHER_FORMS, PATCHES)
+""").union(SOLID_FORMS, LIQUID_FORMS, INJECTED_FORMS, SYRINGES, OTHER_FORMS, PATCHES)

@@ -24,9 +24,9 @@ _STATUS_WORDS = {  # the numbers are those of the ASAP standard for monitoring p
 STATUSES = {word: status for status, words in _STATUS_WORDS.items() for word in words.split()}
 STATUSES |= {"new record": "new", "partial fill": "partial"}
 
-_ANIMAL_WORDS = "2 animal veterinary vet pet dog canine cat feline horse equine"
+_ANIMAL_WORDS = "2 animal veterinary vet pet dog canine cat feline horse equine rabbit bird"
 IS_ANIMAL = dict.fromkeys(_ANIMAL_WORDS.split(), True) | {"veterinary patient": True}
-IS_ANIMAL |= dict.fromkeys(["1", "human", "person"], False)
+IS_ANIMAL |= dict.fromkeys(["1", "h", "human", "person"], False)
 
 
 def fold(text: str) -> str:

@@ -2,8 +2,8 @@
 
 import datetime
 
-import pandas as pd
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal

@@ -30,6 +30,19 @@ CASES = {
     "a revision sent twice": (["5 30 A", "5 20 A revision", "5 20 A revision"], [(5, 20)]),
     "revisions that disagree": (["5 20 A revision", "5 10 A revision"], [(5, None)]),
     "revised and then voided": (["5 30 A", "5 20 A revision", "5 30 A void"], []),
+    "one refill revised twice": (["5 30 A revision 0", "6 30 A revision 0"], [(6, 30)]),
+    "a later void of a numbered refill": (["5 30 A paid 0", "7 30 A reversed 0"], []),
+    "a void of another refill": (["5 30 A paid 0", "7 30 A reversed 1"], [(5, 30)]),
+    "a repeat with a blank refill number": (["5 30 A - 0", "5 30 A"], [(5, 30)]),
+    "reversed and billed for more": (["5 20", "7 -20", "7 30"], [(7, 30)]),
+    "a refill's reversal sent twice": (
+        ["5 20 A - 0", "35 20 A - 1", "36 -20 A - 1", "36 -20 A - 1"],
+        [(5, 20)],
+    ),
+    "part of an earlier refill is reversed": (
+        ["5 20 A - 0", "35 20 A - 1", "36 -5 A - 0"],
+        [(5, 15), (35, 20)],
+    ),
     "a negative quantity": (["5 30 A", "5 -30 A"], []),
     "a reversal days later": (["5 30 A", "8 30 A reversal"], []),
     "a later negative row marked reversed": (["5 30 A", "8 -30 A reversed"], []),
@@ -132,18 +145,37 @@ def test_overlapping_extracts_count_once(registry):
     assert result.set_aside() == {"Repeated in an overlapping extract": 2}
 
 
+@pytest.mark.parametrize("column", ["rx_number", "days_supply"])
+def test_extracts_overlap_though_one_has_another_column(registry, column):
+    registry.write("x/a.csv", "patient_id,fill_date,ome\nP1,2019-01-10,75\nP1,2019-01-20,10\n")
+    registry.write("x/b.csv", f"patient_id,fill_date,ome,{column}\nP1,2019-01-20,10,7\n")
+    result = registry.run('sources.fills.path = "x/*.csv"')
+    assert result.refills == [(10, 10)]
+    assert result.set_aside() == {"Repeated in an overlapping extract": 1}
+
+
+def test_a_void_that_may_be_a_later_reversal_is_pointed_out(registry):
+    fills = "\n".join([HEADER, *lines("P1", ["5 30 A", "7 30 A reversed", "9 10 B void"])])
+    result = registry.run(fills=fills)
+    assert result.refills == [(5, 30)]
+    assert result.set_aside() == {"A void that matches no fill": 2}
+    assert result.notes["doubtful_voids"].count == 1
+    assert registry.run('sources.fills.status_codes = { reversed = "reversal" }').refills == []
+
+
 def test_veterinary_fills_are_set_aside(registry):
     result = registry.run(
         fills="""
         patient_id,fill_date,ome,species,specialty
-        P1,2019-01-10,75,01,Veterans Affairs
+        P1,2019-01-10,75,01,Vet Affairs
         P1,2019-01-20,10,02,
         P1,2019-01-21,10,Dog,Veterinary
         P1,2019-01-22,10,,VETERINARIAN
+        P1,2019-01-23,10,,D.V.M.
         """
     )
     assert result.refills == []
-    assert result.set_aside() == {"Veterinary": 3}
+    assert result.set_aside() == {"Veterinary": 4}
 
 
 def test_an_unknown_status_is_never_guessed(registry):

@@ -73,6 +73,19 @@ def ome_per_unit(*written):
         ("fentanyl|200|buccal film|mcg", 36),
         ("Lazanda|100 mcg/spray", 16),
         ("Subsys|100 mcg", 18),
+        ("TRAMADOL HCL ER TB24 100 MG", 10),
+        ("TRAMADOL C-IV 50MG TAB", 5),
+        ("OXYCONTIN T12A 20 MG", 30),
+        ("OXYCODONE (C-2) 5MG TAB", 7.5),
+        ("OXYCODONE 1/2 TAB 5MG", 7.5),
+        ("OXYCOD/APAP TAB7.5-325", 11.25),
+        ("codeine 30 / butalbital 50 mg", 4.5),
+        ("HC/APAP 5/325", 5),
+        ("MSO4 15MG", 15),
+        ("T#3", 4.5),
+        ("HYD POL/CPM SUS 10-8/5ML", 2),
+        ("hydrocodone-homatropine|5-1.5 mg|tablet", 5),
+        ("morphine|10 mg/0.5 mL|oral syringe", 20),
     ],
 )
 def test_dose_as_pharmacies_type_it(written, expected):
@@ -107,6 +120,23 @@ def test_dose_as_pharmacies_type_it(written, expected):
         "Butrans|10 mcg/hr|patch",
         "Apadaz|6.12-325 mg",
         "morphine / oxycodone|12 mg",
+        "PROMETH/COD SYP 6.25-10",
+        "CHERATUSSIN AC|10-100",
+        "ACETAMINOPHEN-CODEINE 120-12",
+        "TUSSIONEX|10-8 MG|SUS",
+        "oxycodone|5 mg||Milliliters",
+        "oxycodone|5 mg||02",
+        "oxycodone|5 mg|oral syringe",
+        "DILAUDID-5||LIQUID",
+        "CODEINE SULFATE|1 GR",
+        "OXYCODONE TAB 100 EA",
+        "OXYCODONE 30 TABLETS",
+        "TRAMADOL HCL ER TB24",
+        "TRAMADOL HCL 5",
+        "HYDROCODONE-ACETAMINOPHEN 7.",
+        "morphine|10 mg/mL|SDV",
+        "morphine|10 mg/mL|I.V.",
+        "morphine|4 mg/mL|SYRG",
     ],
 )
 def test_an_opioid_in_doubt_has_no_dose(written):
@@ -121,7 +151,14 @@ def test_look_alikes_are_not_opioids():
 
 
 def test_a_name_with_an_unknown_word_is_not_recognised():
-    for name in ("acetaminophen-oxicodone", "cod liver oil", "", "tablet"):
+    for name in (
+        "acetaminophen-oxicodone",
+        "cod liver oil",
+        "Uniphyl Contin",
+        "codeine-free syrup",
+        "",
+        "tablet",
+    ):
         assert identify(name).drug_class is None
 
 
@@ -139,7 +176,7 @@ def test_names_agree_with_cdc_s_sheet_or_are_unknown(shared, column):
 
 @pytest.mark.parametrize(
     "written",
-    ["00406051201", "0406-0512-01", "00406-512-01", "00406-0512-1", "406051201", "406051201.0",
+    ["N400406051201", "00406-051201", "00406051201", "0406-0512-01", "00406-512-01", "00406-0512-1", "406051201", "406051201.0",
      "00406 0512 01", "00406-*512-01", "'00406051201"],
 )  # fmt: skip
 def test_an_ndc_in_every_spelling(written):
