@@ -159,6 +159,8 @@ def unit_strength(
     injected = vocabulary.INJECTED_FORMS | (set() if "oral" in words else vocabulary.SYRINGES)
     if words & (injected | vocabulary.OTHER_FORMS | _GRAINS):
         return None  # the factors are not for these routes, and a grain is 60 or 65 mg
+    if unit in vocabulary.UNCOUNTABLE_UNITS:
+        return None
     is_solid = bool(words & vocabulary.SOLID_FORMS) or unit in vocabulary.COUNTED_UNITS
     is_liquid = not is_solid and (
         _is_liquid(words)

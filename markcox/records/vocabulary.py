@@ -150,6 +150,7 @@ SYRINGES = _words("syringe syringes syrg")
 # The unit of a quantity. The numbers are ASAP's.
 COUNTED_UNITS = _words("each ea tab tablet 01 1")
 LIQUID_UNITS = _words("ml mls cc milliliter milliliters millilitre millilitres 02 2")
+UNCOUNTABLE_UNITS = _words("box boxes bottle bottles pack packs package kit gm gram grams 03 3")
 INJECTED_FORMS = _words("""
     inj injection injectable iv im intravenous subcutaneous epidural intrathecal pca vial amp
     ampul ampule ampoule carpuject cartridge infusion implant pf astramorph duramorph

@@ -232,16 +232,26 @@ def test_a_gap_that_dwarfs_the_rest_leaves_ties_alone(fit, gaps):
     assert_frame_equal(fit(far, ["z"], **WINDOW).estimates, fit(near, ["z"], **WINDOW).estimates)
 
 
-def test_a_year_and_its_square_fit_as_well_as_centred_ones(fit, make_gaps):
-    compared = 0
-    for seed in range(80):
-        gaps = make_gaps(20, seed).with_columns(centred=pl.col("site") - 1)
-        found = [
-            fit(gaps.with_columns(year=year, square=year**2), ["z", "square", "year"]).estimates
-            for year in (pl.col("centred") + 2017, pl.col("centred"))
-        ]
-        raw, centred = (one[:2].select("estimate", "std_error").to_numpy() for one in found)
-        if not found[1]["estimate"].has_nulls():  # else a year without events has no finite fit
-            np.testing.assert_allclose(raw, centred, rtol=1e-5, err_msg=f"seed {seed}")
-            compared += 1
-    assert compared > 50
+def test_a_year_and_its_square_fit_as_well_as_centred_ones(fit):
+    """Their huge coefficients cancel, and the rounding that is left once stalled the search."""
+    random = np.random.default_rng(592)
+    subjects = {
+        "subject": np.arange(1, 16),
+        "centred": random.integers(-1, 2, 15),
+        "group": random.choice(list("aabcd"), 15),
+        "size": random.lognormal(0, 2.5, 15),
+    }
+    gaps = markcox.simulate_gaps(15, effect=(0.5, -1.0), seed=592)
+    gaps = gaps.join(pl.DataFrame(subjects), on="subject")
+
+    def numbers(year):
+        table, names = (
+            gaps.with_columns(year=year, square=year**2),
+            ["z", "group", "size", "square"],
+        )
+        found = fit(table, [*names, "year"], [0.5], bandwidth=0.3, mark_range=None).estimates
+        return found.filter(pl.col("covariate") != "year").select("estimate", "std_error")
+
+    centred = numbers(pl.col("centred"))
+    assert not centred["estimate"].has_nulls()
+    assert_frame_equal(numbers(pl.col("centred") + 2016), centred, rel_tol=1e-5)

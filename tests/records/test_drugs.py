@@ -126,6 +126,7 @@ def test_dose_as_pharmacies_type_it(written, expected):
         "TUSSIONEX|10-8 MG|SUS",
         "oxycodone|5 mg||Milliliters",
         "oxycodone|5 mg||02",
+        "oxycodone|5 mg|tablet|BOTTLE",
         "oxycodone|5 mg|oral syringe",
         "DILAUDID-5||LIQUID",
         "CODEINE SULFATE|1 GR",
