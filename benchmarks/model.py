@@ -22,7 +22,7 @@ import markcox
 from markcox.model.imse import PAPER_GRID, random_half, search_estimates
 
 HERE = Path(__file__).parent
-PAPER_ROUNDS = 5
+ROUNDS = 5
 
 
 def median_seconds(*jobs, repeats):
@@ -63,6 +63,22 @@ def run_peer(fit, jobs):
         return version, float(seconds), pl.read_csv(paths[2])
 
 
+def race(ours, fit, jobs):
+    """The comparison with R in words, and R's estimates."""
+    rounds = []
+    for _ in range(ROUNDS):  # on both sides of R, since a shared machine's speed drifts
+        (before,) = median_seconds(ours, repeats=15)
+        version, seconds, peer = run_peer(fit, jobs)
+        (after,) = median_seconds(ours, repeats=15)
+        rounds.append(((before + after) / 2, seconds))
+    mine, theirs = np.mean(rounds, axis=0)
+    each = ", ".join(f"{slow / quick:.0f}" for quick, slow in rounds)
+    return (
+        f"markcox {mine:.3f} s, survival {version} {theirs:.1f} s: {theirs / mine:.0f} times "
+        f"(100: {verdict(theirs / mine >= 100)}; by round {each})"
+    ), peer
+
+
 def paper():
     # Text columns, as a user's frame would have them.
     gaps = paper_shaped().cast({pl.selectors.enum(): pl.String})
@@ -71,24 +87,15 @@ def paper():
     jobs = pl.DataFrame(
         {"centre": centres, "bandwidth": [*BANDWIDTHS, None], "part": 0, "robust": True}
     )
-    rounds = []
-    for _ in range(PAPER_ROUNDS):  # on both sides of R, since a shared machine's speed drifts
-        (before,) = median_seconds(lambda: fit_paper(gaps), repeats=15)
-        version, theirs, peer = run_peer(fit, jobs)
-        (after,) = median_seconds(lambda: fit_paper(gaps), repeats=15)
-        rounds.append(((before + after) / 2, theirs))
-    ours, theirs = np.mean(rounds, axis=0)
-    each = ", ".join(f"{r / markcox_seconds:.0f}" for markcox_seconds, r in rounds)
+    speed, peer = race(lambda: fit_paper(gaps), fit, jobs)
     apart = max(
         (fit.estimates[name] - peer[name]).abs().max() for name in ("estimate", "std_error")
     )
     is_equal = apart < 1e-6 and not fit.estimates["estimate"].has_nulls()
     print(
         f"Paper size ({fit.counts.subjects:,} subjects, {fit.counts.gaps:,} gaps, "
-        f"{len(fit.problem.design.columns)} coefficients, 6 models): markcox {ours:.3f} s, "
-        f"survival {version} {theirs:.1f} s: {theirs / ours:.0f} times (100: "
-        f"{verdict(theirs / ours >= 100)}; by round {each}); answers differ by {apart:.0e} "
-        f"(1e-6: {verdict(is_equal)})"
+        f"{len(fit.problem.design.columns)} coefficients, 6 models): {speed}; answers differ by "
+        f"{apart:.0e} (1e-6: {verdict(is_equal)})"
     )
 
 
@@ -99,17 +106,12 @@ def imse():
         return markcox.fit(gaps, ["z"], marks, mark_range=(0, 1), bandwidth="imse")
 
     fit = search()
-    (ours,) = median_seconds(search, repeats=15)
     jobs = [(v, h, part, False) for part in range(3) for h in PAPER_GRID for v in marks]
     schema = ["centre", "bandwidth", "part", "robust"]
-    version, theirs, peer = run_peer(fit, pl.DataFrame(jobs, schema, orient="row"))
+    speed, peer = race(search, fit, pl.DataFrame(jobs, schema, orient="row"))
     found = search_estimates(fit.problem, marks, PAPER_GRID, 0) / fit.problem.design.spread
     apart = np.abs(found.ravel() - peer["estimate"].to_numpy()).max()
-    print(
-        f"IMSE search ({len(jobs):,} fits): markcox {ours:.3f} s, survival {version} "
-        f"{theirs:.1f} s: {theirs / ours:.0f} times (100: {verdict(theirs / ours >= 100)}); "
-        f"estimates differ by {apart:.0e}"
-    )
+    print(f"IMSE search ({len(jobs):,} fits): {speed}; estimates differ by {apart:.0e}")
 
 
 def resident_bytes(field):

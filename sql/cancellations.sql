@@ -44,7 +44,7 @@ fills as (
     select *, row_number() over (
         partition by patient_id, prescription, fill_date, amount order by content
     ) as place
-    from standing
+    from standing semi join targets using (patient_id, prescription, fill_date)
 )
 select undoings.row_id as undoing, fills.row_id as fill, undoings.status, is_same_day
 from undoings

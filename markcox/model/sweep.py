@@ -24,6 +24,7 @@ _MOST_STEPS = 40
 _LONGEST_STEP = 1.5  # in log hazard ratio; there is no step halving here
 _LARGEST_VARIANCE = 1e7  # past it a coefficient may be running to infinity
 _FEW_PATTERNS = 32  # up to this many, a dense times x patterns matrix beats cumulative sums
+_NUMBERS_IN_CACHE = 15_000  # a kernel's temporaries would otherwise be fresh pages
 _LARGEST_BATCH = 4_000_000  # numbers in an events x bandwidths array
 
 
@@ -49,7 +50,9 @@ class Sweep:
     def _batch(self, centre: float, bandwidths: FloatArray) -> FloatArray:
         problem, events = self._problem, self._events
         distance = problem.events.unit_mark[events] - centre
-        weights = KERNELS[problem.kernel](distance / bandwidths[:, None])
+        weights = np.empty((len(bandwidths), len(events)))
+        for rows in spans(len(weights), _NUMBERS_IN_CACHE // max(len(events), 1)):
+            weights[rows] = KERNELS[problem.kernel](distance / bandwidths[rows, None])
         weights *= self._weight[events]
         found = np.full((len(bandwidths), len(problem.design.spread)), np.nan)
         waiting = np.flatnonzero(weights.any(axis=1))
