@@ -43,9 +43,8 @@ def exclude_animals(fills: Table) -> int:
         if column == "species":
             is_animal = decode(text, IS_ANIMAL)
         else:
-            is_animal = folded(text).str.contains(
-                r"veterinar|^vet$|\b(vet med|d\.?v\.?m|v\.?m\.?d)"
-            )
+            words = folded(text).str.replace_all(r"\.|\bvet\.? (affairs|admin|center)", "")
+            is_animal = words.str.contains(r"veterinar|\b(vet|dvm|vmd)\b")
         if is_animal.any():
             count += fills.exclude(fills.rows_with(distinct, is_animal.fill_null(False)))
     return count
@@ -97,12 +96,15 @@ def _rows_where(fills: Table, column: str, condition: str) -> int:
 def doubtful_voids(fills: Table) -> list[Note]:
     """A status such as "reversed" can mark a row in place, or stand for a later reversal."""
     count = fills.engine.value(
-        "select count(*) from suspects as void semi join standing using (patient_id, prescription, "
-        "amount) where set_aside = 'A void that matches no fill' and is_numbered"
+        "select count(*) from suspects as void "
+        "where set_aside = 'A void that matches no fill' and is_numbered and exists ("
+        "from standing as fill where fill.patient_id = void.patient_id "
+        "and fill.prescription = void.prescription and fill.amount = void.amount "
+        "and fill.fill_date < void.fill_date)"
     )
     note = Note(
         code="doubtful_voids",
-        text="{count} voids match no fill on their own day, so another day's fill of the same "
+        text="{count} voids match no fill on their own day, so an earlier fill of the same "
         "prescription and amount still counts. If they are meant to cancel it, give their status "
         f'the meaning "reversal" in status_codes under {fills.section}.',
         count=count,

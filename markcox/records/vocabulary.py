@@ -76,7 +76,7 @@ OPIOID_PHRASES = {
     r"\b(tylenol|fiorinal|empirin|phenaphen)\W*(#|no\.?)? ?[234]\b(?![.,]?\d| ?(mg|h))": "codeine",
     r"\b(robitussin|guaifenesin|guiatuss) d?a-?c\b": "codeine",
     rf"\bhydroco?\W+{_PARTNER}\b": "hydrocodone",
-    rf"\boxy\W+({_PARTNER}|ir)\b": "oxycodone",
+    rf"\boxy\W+({_PARTNER}|ir|contin)\b": "oxycodone",
     r"\bpanlor\W*(dc|ss)\b": "dihydrocodeine",  # Panlor alone has also been hydrocodone
     r"\b(bancap h\.?c|co-gesic|hy-phen)\b": "hydrocodone",
     r"\b(p[cp]-cap|sk-65|pro pox)\b": "propoxyphene",

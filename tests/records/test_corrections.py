@@ -155,12 +155,13 @@ def test_extracts_overlap_though_one_has_another_column(registry, column):
 
 
 def test_a_void_that_may_be_a_later_reversal_is_pointed_out(registry):
-    fills = "\n".join([HEADER, *lines("P1", ["5 30 A", "7 30 A reversed", "9 10 B void"])])
-    result = registry.run(fills=fills)
-    assert result.refills == [(5, 30)]
+    fills = lines("P1", ["5 30 A", "7 30 A reversed", "9 10 B void", "11 10 B"])
+    result = registry.run(fills="\n".join([HEADER, *fills]))
+    assert result.refills == [(5, 30), (11, 10)]
     assert result.set_aside() == {"A void that matches no fill": 2}
     assert result.notes["doubtful_voids"].count == 1
-    assert registry.run('sources.fills.status_codes = { reversed = "reversal" }').refills == []
+    as_reversal = registry.run('sources.fills.status_codes = { reversed = "reversal" }')
+    assert as_reversal.refills == [(11, 10)]
 
 
 def test_veterinary_fills_are_set_aside(registry):
@@ -172,10 +173,11 @@ def test_veterinary_fills_are_set_aside(registry):
         P1,2019-01-21,10,Dog,Veterinary
         P1,2019-01-22,10,,VETERINARIAN
         P1,2019-01-23,10,,D.V.M.
+        P1,2019-01-24,10,,Small Animal Vet
         """
     )
     assert result.refills == []
-    assert result.set_aside() == {"Veterinary": 4}
+    assert result.set_aside() == {"Veterinary": 5}
 
 
 def test_an_unknown_status_is_never_guessed(registry):

@@ -83,6 +83,7 @@ def ome_per_unit(*written):
         ("HC/APAP 5/325", 5),
         ("MSO4 15MG", 15),
         ("T#3", 4.5),
+        ("OXY CONTIN 10 MG", 15),
         ("HYD POL/CPM SUS 10-8/5ML", 2),
         ("hydrocodone-homatropine|5-1.5 mg|tablet", 5),
         ("morphine|10 mg/0.5 mL|oral syringe", 20),
