@@ -1,8 +1,8 @@
 """Maximises a concave function whose maximum may be a ridge, or lie at infinity.
 
 Information costs several scores, so after each Newton step its inverse is reused, with BFGS
-updates, for as long as the steps keep shrinking quickly. The result is always checked, and
-returned, with the exact information.
+updates, for as long as the steps keep shrinking quickly. The result is checked, and returned, with
+the exact information, unless a rough one is asked for.
 
 Directions without information are left out of the inverse. A coefficient that runs to infinity
 loses its information on the way and stops there, which leaves the others at their limit.
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import BoolArray, FloatArray
-from .tolerances import CONVERGED, NO_INFORMATION, SHARE_OF_DIRECTION
+from .tolerances import CONVERGED, NO_INFORMATION, ROUGHLY_CONVERGED, SHARE_OF_DIRECTION
 
 _MOST_STEPS = 300  # running to infinity takes about 50
 _MOST_HALVINGS = 30
@@ -25,7 +25,6 @@ _SLOW_PROGRESS = 0.3  # a squared step above this share of the last one earns fr
 _LONGEST_STEP = 4.0  # in log hazard ratio, so that no step lands where the function is flat
 _VALUE_ROUNDING = 1e-13
 _TERM_ROUNDING = 1e-15
-_ROUGHLY_CONVERGED = 1e-11
 
 
 class Point(Protocol):
@@ -97,7 +96,7 @@ def maximise(
     for _ in range(_MOST_STEPS):
         step = inverse @ score
         size = float(step @ score)
-        if is_rough and size < _ROUGHLY_CONVERGED:
+        if is_rough and size < ROUGHLY_CONVERGED:
             return Maximum(point, Curvature(inverse, curvature.flat), first)
         if is_exact and size < CONVERGED:
             is_level = np.abs(curvature.flat.T @ score).max(initial=0) < np.sqrt(NO_INFORMATION)

@@ -19,9 +19,9 @@ from .terms import Term, code, describe, level_text
 from .threads import single_threaded_blas
 from .unknown_marks import KnownMarkModel, fit_known_mark_model
 
-# A gap is in the fit if it ends in an event, or is all that its subject has.
-_INDEX = pl.col("index")
+_INDEX = pl.col("index")  # sorted, so a subject's gaps are neighbours
 _IS_ALONE = _INDEX.ne_missing(_INDEX.shift(1)) & _INDEX.ne_missing(_INDEX.shift(-1))
+# A gap is in the fit if it ends in an event, or is all that its subject has.
 _IN_FIT = pl.coalesce("is_first", pl.col("event") | _IS_ALONE)
 
 

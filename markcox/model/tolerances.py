@@ -18,6 +18,9 @@ CONVERGED = 1e-18
 # The same in a bandwidth search, whose estimates are only compared with one another.
 SEARCH_CONVERGED = 1e-14
 
+# The same for a local-linear fit's first nodes, whose estimates are only a start for more.
+ROUGHLY_CONVERGED = 1e-11
+
 # A direction with less information than this has none: rounding alone leaves about 1e-14.
 # Year and year squared, over three years, have 1e-8.
 NO_INFORMATION = 1e-11

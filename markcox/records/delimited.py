@@ -181,7 +181,8 @@ def _is_several_rows(row: list[str], layout: Layout) -> bool:
         cell if {"\n", "\r"} & set(cell) else "x" for cell in row
     ).splitlines()
     counts = {line.count(layout.separator) for line in lines if line}
-    return counts == {len(layout.headers) - 1} != {0}
+    width = len(layout.headers)
+    return width > 1 and counts == {width - 1}
 
 
 def _without_padding(line: str) -> str:

@@ -37,41 +37,33 @@ class _Marketed:
     most_per_unit: float
     most_per_ml: float
     in_combinations: tuple[float, ...] = ()
+    alone: tuple[float, ...] = ()  # the other strengths of its tablets and capsules
 
 
 _MARKETED = {  # mg
     "butorphanol": _Marketed(0, 10),
-    "codeine": _Marketed(65, 6, (7.5, 8, 10, 12, 15, 16, 30, 60)),
+    "codeine": _Marketed(65, 6, (7.5, 8, 10, 12, 15, 16, 30, 60), alone=(15, 30, 60)),
     "dihydrocodeine": _Marketed(120, 3, (16, 32)),
-    "hydrocodone": _Marketed(120, 3, (2.5, 5, 7.5, 10)),
-    "hydromorphone": _Marketed(64, 10),
+    "hydrocodone": _Marketed(
+        120, 3, (2.5, 5, 7.5, 10), alone=(15, 20, 30, 40, 50, 60, 80, 100, 120)
+    ),
+    "hydromorphone": _Marketed(64, 10, alone=(2, 3, 4, 8, 12, 16, 32)),
     "levomethadyl": _Marketed(0, 10),
-    "levorphanol": _Marketed(4, 2),
-    "meperidine": _Marketed(100, 20, (50,)),
-    "methadone": _Marketed(40, 20),
-    "morphine": _Marketed(200, 50),
+    "levorphanol": _Marketed(4, 2, alone=(2, 3)),
+    "meperidine": _Marketed(100, 20, (50,), alone=(50, 100)),
+    "methadone": _Marketed(40, 20, alone=(5, 10, 40)),
+    "morphine": _Marketed(
+        200, 50, alone=(5, 10, 15, 20, 30, 40, 45, 50, 60, 75, 80, 90, 100, 120, 200)
+    ),
     "opium": _Marketed(65, 10, (30, 60)),
-    "oxycodone": _Marketed(160, 20, (2.5, 4.5, 5, 7.5, 10)),
-    "oxymorphone": _Marketed(40, 0),
+    "oxycodone": _Marketed(
+        160, 20, (2.5, 4.5, 5, 7.5, 10), alone=(9, 13.5, 15, 18, 20, 27, 30, 36, 40, 60, 80)
+    ),
+    "oxymorphone": _Marketed(40, 0, alone=(5, 7.5, 10, 15, 20, 30, 40)),
     "pentazocine": _Marketed(50, 0, (12.5, 25, 50)),
     "propoxyphene": _Marketed(100, 10, (32, 50, 65, 100)),
-    "tapentadol": _Marketed(250, 20),
-    "tramadol": _Marketed(300, 100, (37.5, 44, 75)),
-}
-# A bare number in a name may be a count, part of a brand, or cut short. It is a strength only if
-# it is one of these, or a combination's.
-_SIZES_MG = {
-    "codeine": (15, 30, 60),
-    "hydrocodone": (15, 20, 30, 40, 50, 60, 80, 100, 120),
-    "hydromorphone": (2, 3, 4, 8, 12, 16, 32),
-    "levorphanol": (2, 3),
-    "meperidine": (50, 100),
-    "methadone": (5, 10, 40),
-    "morphine": (5, 10, 15, 20, 30, 40, 45, 50, 60, 75, 80, 90, 100, 120, 200),
-    "oxycodone": (9, 13.5, 15, 18, 20, 27, 30, 36, 40, 60, 80),
-    "oxymorphone": (5, 7.5, 10, 15, 20, 30, 40),
-    "tapentadol": (50, 75, 100, 150, 200, 250),
-    "tramadol": (25, 50, 100, 150, 200, 300),
+    "tapentadol": _Marketed(250, 20, alone=(50, 75, 100, 150, 200, 250)),
+    "tramadol": _Marketed(300, 100, (37.5, 44, 75), alone=(25, 50, 100, 150, 200, 300)),
 }
 _ANY = _Marketed(1000, 100)  # for an opioid whose factor is the user's own
 _FENTANYL_MCG = {"fentanyl patch": (12, 100), "fentanyl": (50, 1600)}
@@ -108,8 +100,9 @@ def strength_in_name(name: str, ingredient: str, opioid_at: int, words: set[str]
     number = written or (numbered[1] if numbered else "")
     if ingredient == "codeine" and number in vocabulary.CODEINE_BY_NUMBER:
         return f"{vocabulary.CODEINE_BY_NUMBER[number]} mg"
-    if ingredient in _MARKETED and re.fullmatch(_NUMBER, written):
-        sizes = (*_SIZES_MG.get(ingredient, ()), *_MARKETED[ingredient].in_combinations)
+    # A bare number may be a count, part of a brand, or cut short, so it must be a known strength.
+    if (marketed := _MARKETED.get(ingredient)) and re.fullmatch(_NUMBER, written):
+        sizes = marketed.in_combinations + marketed.alone
         if float(written) not in sizes or _is_liquid(words):
             return ""
     return written

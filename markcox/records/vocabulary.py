@@ -115,7 +115,8 @@ def _words(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-# Known not to be opioid analgesics. The list only keeps the report of unmatched names short.
+# Known not to be opioid analgesics. The list keeps the report of unmatched names short, and a word
+# in it is never taken for an opioid by its stem.
 OTHER_DRUGS = _words("""
     propoxycaine apomorphine apokyn kynmobi tiotropium spiriva ipratropium atrovent naloxone narcan
     kloxxado evzio naltrexone vivitrol revia methylnaltrexone relistor naloxegol movantik

@@ -168,7 +168,8 @@ def test_veterinary_fills_are_set_aside(registry):
     result = registry.run(
         fills="""
         patient_id,fill_date,ome,species,specialty
-        P1,2019-01-10,75,01,Vet Affairs
+        P1,2019-01-10,75,01,Veterans Affairs
+        P1,2019-01-10,25,01,Vet Affairs
         P1,2019-01-20,10,02,
         P1,2019-01-21,10,Dog,Veterinary
         P1,2019-01-22,10,,VETERINARIAN
