@@ -12,7 +12,10 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+	@# mypy and import-linter must see flows/ as markcox.flows, so they get a copy laid out that way.
+	rm -rf build/installed && mkdir -p build/installed
+	cp -Rp markcox pyproject.toml build/installed && cp -Rp flows build/installed/markcox
+	cd build/installed && ../../$(BIN)/mypy && ../../$(BIN)/lint-imports --no-cache
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder  # the slow flows first
 
 $(BIN)/python:

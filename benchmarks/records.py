@@ -149,8 +149,9 @@ def whole_run(folder: Path, with_fit: bool) -> dict[str, float]:
     import polars as pl
 
     import markcox
+    from markcox.cohort.stage import select_cohort
     from markcox.gaps import build_gap_table
-    from markcox.records import ingest, select_cohort
+    from markcox.ingest.stage import ingest
     from markcox.study import load_study
 
     with tempfile.TemporaryDirectory(dir=folder) as out:

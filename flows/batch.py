@@ -6,18 +6,17 @@ from pathlib import Path
 from typing import TypeVar
 
 from markcox.errors import InputError
-from markcox.store.cache import Cache, Entry
-from markcox.store.files import PATIENT_LEVEL
-from markcox.store.fingerprint import InputFile, SourceChanged, digest
-from markcox.store.manifest import is_whole, read_manifest
-from markcox.store.output import Output
-
-from . import display, faults, tasks
-from .execution import Executor, Placement, execute
-from .pipeline import Pipeline
-from .plan import Plan, make_plan
-from .run import ALWAYS_WRITTEN
-from .variants import Variant, read_variants
+from markcox.flows import display, faults, tasks
+from markcox.flows.execution import Executor, Placement, execute
+from markcox.flows.pipeline import Pipeline
+from markcox.flows.plan import Plan, make_plan
+from markcox.flows.run import ALWAYS_WRITTEN
+from markcox.flows.variants import Variant, read_variants
+from markcox.storage.cache import Cache, Entry
+from markcox.storage.files import PATIENT_LEVEL
+from markcox.storage.fingerprint import InputFile, SourceChanged, digest
+from markcox.storage.manifest import is_whole, read_manifest
+from markcox.storage.output import Output
 
 T = TypeVar("T")
 

@@ -8,10 +8,10 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
-from . import display, faults
-from .execution import Placement, execute
-from .options import Dask, Direct, Out, StoreFolder, StudyFile, Workers
-from .simulate import simulate
+from markcox.flows import display, faults
+from markcox.flows.execution import Placement, execute
+from markcox.flows.options import Dask, Direct, Out, StoreFolder, StudyFile, Workers
+from markcox.flows.simulate import simulate
 
 app = Typer(
     help="Mark-specific proportional hazards, from registry records to a publishable table.",
@@ -24,7 +24,7 @@ app = Typer(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from markcox.store.fingerprint import package_version
+        from markcox.storage.fingerprint import package_version
 
         display.say(f"markcox {package_version('markcox')}")
         raise Exit
@@ -42,8 +42,8 @@ def _options(
 @app.command()
 def demo(out: Out = Path("demo"), direct: Direct = False) -> None:
     """Write a synthetic registry with its study, and run it into DIR/results."""
-    from .run import run_study
-    from .starters import write_demo_study
+    from markcox.flows.run import run_study
+    from markcox.flows.starters import write_demo_study
 
     run_study(write_demo_study(out), out / "results", Placement(direct))
 
@@ -51,7 +51,7 @@ def demo(out: Out = Path("demo"), direct: Direct = False) -> None:
 @app.command()
 def init(folder: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.")]) -> None:
     """Write a commented study file and a cohort query to edit."""
-    from .starters import write_starter_study
+    from markcox.flows.starters import write_starter_study
 
     write_starter_study(folder)
 
@@ -59,7 +59,7 @@ def init(folder: Annotated[Path, Argument(metavar="DIR", help="The folder to wri
 @app.command()
 def check(study: StudyFile) -> None:
     """Check a study and its data, and show the attrition, without fitting."""
-    from .run import check_study
+    from markcox.flows.run import check_study
 
     check_study(study)
 
@@ -69,7 +69,7 @@ def run(
     study: StudyFile, out: Out, direct: Direct = False, workers: Workers = None, dask: Dask = None
 ) -> None:
     """Take a study from its records to tables, figures and a report."""
-    from .run import run_study
+    from markcox.flows.run import run_study
 
     run_study(study, out, Placement(direct, workers, dask))
 
@@ -86,7 +86,7 @@ def refresh(
     dask: Dask = None,
 ) -> None:
     """Add a release to a store, if anything changed."""
-    from .refresh import refresh_store
+    from markcox.flows.refresh import refresh_store
 
     placement = Placement(direct, workers, dask)
     refresh_store(
@@ -117,7 +117,7 @@ def serve(
     dask: Dask = None,
 ) -> None:
     """Refresh a store on a schedule."""
-    from .serve import serve_store
+    from markcox.flows.serve import serve_store
 
     serve_store(study, store, cron, timezone, port, Placement(workers=workers, dask=dask))
 
@@ -125,7 +125,7 @@ def serve(
 @app.command()
 def releases(store: StoreFolder) -> None:
     """List a store's releases."""
-    from .releases import show_releases
+    from markcox.flows.releases import show_releases
 
     show_releases(store)
 
@@ -137,7 +137,7 @@ def compare(
     later: Annotated[str, Argument(help="Another, or held.")] = "latest",
 ) -> None:
     """Say what changed between two releases."""
-    from .releases import compare_releases
+    from markcox.flows.releases import compare_releases
 
     compare_releases(store, earlier, later)
 
@@ -151,7 +151,7 @@ def batch(
     dask: Dask = None,
 ) -> None:
     """Run many studies, or variants of one, and compare them."""
-    from .batch import run_batch
+    from markcox.flows.batch import run_batch
 
     run_batch(files, out, Placement(direct, workers, dask))
 

@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from markcox.errors import InputError
-from markcox.store.fingerprint import code_version
-
-from .execution import Placement
-from .faults import RunFailed
-from .server import silence_telemetry
+from markcox.flows.execution import Placement
+from markcox.flows.faults import RunFailed
+from markcox.flows.server import silence_telemetry
+from markcox.storage.fingerprint import code_version
 
 if TYPE_CHECKING:
     from distributed import Client

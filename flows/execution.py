@@ -18,8 +18,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from markcox.errors import InputError
-
-from . import display, faults
+from markcox.flows import display, faults
 
 T = TypeVar("T")
 Job = Callable[[], Any]
@@ -51,10 +50,10 @@ def execute(flow: str, run_name: str, body: Callable[["Executor"], T], placement
         if placement.direct:
             with Executor(placement) as executor:
                 return faults.guarded(partial(body, executor))
-        from .server import prefect_api
+        from markcox.flows.server import prefect_api
 
         with prefect_api():
-            from .prefect_executor import PrefectExecutor
+            from markcox.flows.prefect_executor import PrefectExecutor
 
             with PrefectExecutor(placement) as executor:
                 return executor.flow(flow, run_name, partial(body, executor))

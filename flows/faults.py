@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from markcox.errors import InputError
-from markcox.store.fingerprint import SourceChanged
+from markcox.storage.fingerprint import SourceChanged
 
 T = TypeVar("T")
 

@@ -10,13 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from markcox.flows import tasks
+from markcox.flows.execution import Executor
+from markcox.flows.plan import Plan
 from markcox.model.settings import ModelSettings
-from markcox.store.cache import Cache, Entry, Filler, build_entry, cache_key
-from markcox.store.manifest import Manifest
-
-from . import tasks
-from .execution import Executor
-from .plan import Plan
+from markcox.storage.cache import Cache, Entry, Filler, build_entry, cache_key
+from markcox.storage.manifest import Manifest
 
 _NOT_IN_PROBLEM = ("marks", "bandwidth", "bandwidth_grid", "confidence")
 
@@ -55,7 +54,7 @@ class Pipeline:
         fitted = tasks.Fitted(settings, problem, choice, self._fit(problem, identity, choice))
         asked = study.model_dump(include={"inference", "prediction"})
         key = cache_key("extras", identity, asdict(settings), asked)
-        extras = self._cached("Test and predict", key, tasks.compute_extras, fitted, study)
+        extras = self._cached("Test and predict", key, tasks.answer_requests, fitted, study)
         return tasks.Analysis(study, records, fitted, extras)
 
     def report(

@@ -8,18 +8,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from markcox import gaps, records
-from markcox.store.fingerprint import (
+from markcox import gaps
+from markcox.flows import display, faults
+from markcox.ingest.inputs import StageInputs, cohort_inputs, ingest_inputs
+from markcox.storage.fingerprint import (
     InputFile,
     code_version,
     digest,
     read_inputs,
     require_unchanged,
 )
-from markcox.store.manifest import Manifest, new_manifest
+from markcox.storage.manifest import Manifest, new_manifest
 from markcox.study import Study
-
-from . import display, faults
 
 _CHANGE_NO_RESULT = ("gates", "duckdb")
 
@@ -28,13 +28,25 @@ _CHANGE_NO_RESULT = ("gates", "duckdb")
 class RecordStage:
     name: str
     title: str
-    inputs: Callable[[Study], records.StageInputs]
+    inputs: Callable[[Study], StageInputs]
     run: Callable[..., None]
 
 
+def _ingest(study: Study, into: Path) -> None:
+    from markcox.ingest.stage import ingest
+
+    ingest(study, into)
+
+
+def _select_cohort(study: Study, ingested: Path, into: Path) -> None:
+    from markcox.cohort.stage import select_cohort
+
+    select_cohort(study, ingested, into)
+
+
 RECORD_STAGES = (
-    RecordStage("ingest", "Load the records", records.ingest_inputs, records.ingest),
-    RecordStage("cohort", "Select the cohort", records.cohort_inputs, records.select_cohort),
+    RecordStage("ingest", "Load the records", ingest_inputs, _ingest),
+    RecordStage("cohort", "Select the cohort", cohort_inputs, _select_cohort),
     RecordStage("gaps", "Build the gap table", gaps.gap_inputs, gaps.build_gap_table),
 )
 

@@ -17,8 +17,8 @@ from prefect.futures import as_completed
 from prefect.states import Completed, Failed
 from prefect.task_runners import TaskRunner, ThreadPoolTaskRunner
 
-from . import faults
-from .execution import Executor, Job
+from markcox.flows import faults
+from markcox.flows.execution import Executor, Job
 
 T = TypeVar("T")
 
@@ -90,7 +90,7 @@ class PrefectExecutor(Executor):
 
     def __enter__(self) -> Self:
         if self.placement.dask:
-            from .dask_cluster import connect
+            from markcox.flows.dask_cluster import connect
 
             self._dask, threads = self._stack.enter_context(connect(self.placement))
             self.subflows_at_once = self.placement.workers or threads

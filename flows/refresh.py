@@ -7,20 +7,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from markcox.errors import InputError
+from markcox.flows.execution import Executor
+from markcox.flows.faults import until_sources_settle
+from markcox.flows.plan import Plan, make_plan
 from markcox.model.settings import ModelSettings
-from markcox.store.cache import Cache
-from markcox.store.manifest import Manifest, is_whole, read_manifest
-from markcox.store.output import Output
-from markcox.store.release import Release, verified
-from markcox.store.store import LATEST, Store
+from markcox.releases.release import Release, verified
+from markcox.releases.store import LATEST, Store
+from markcox.storage.cache import Cache
+from markcox.storage.manifest import Manifest, is_whole, read_manifest
+from markcox.storage.output import Output
 from markcox.study import Study, load_study
 
-from .execution import Executor
-from .faults import until_sources_settle
-from .plan import Plan, make_plan
-
 if TYPE_CHECKING:
-    from .tasks import Analysis
+    from markcox.flows.tasks import Analysis
 
 # Calls a body with an executor, whose workers must see the given folder. It is not called, and
 # so no server is started, when there is nothing to do.
@@ -83,7 +82,7 @@ class _Candidate:
 
     def run(self, executor: Executor) -> None:
         # Imported here, so that a refresh with nothing to do stays quick.
-        from .pipeline import Pipeline
+        from markcox.flows.pipeline import Pipeline
 
         name = self.store.folder.name
         with Cache(self.store.cache) as cache:
@@ -106,8 +105,8 @@ class _Candidate:
 
     def _judged(self, analysis: "Analysis") -> Manifest:
         """The manifest, with what changed; and with a release's name, unless a gate objects."""
-        from markcox.store.changes import describe_changes, published_counts
-        from markcox.store.gates import failed_gates
+        from markcox.releases.changes import describe_changes, published_counts
+        from markcox.releases.gates import failed_gates
 
         results = analysis.results(self.manifest)
         manifest = self.manifest | analysis.describe() | {"counts": published_counts(results)}

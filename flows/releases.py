@@ -4,13 +4,12 @@ from pathlib import Path
 
 from rich.table import Table
 
-from markcox.report.disclosure import Shown
-from markcox.store import Release, list_releases, load_release
-from markcox.store.changes import COHORT_SIZE, describe_changes
-from markcox.store.manifest import read_manifest
-from markcox.store.store import HELD, LATEST
-
-from . import display
+from markcox.flows import display
+from markcox.privacy.disclosure import CountRange
+from markcox.releases.changes import COHORT_SIZE, describe_changes
+from markcox.releases.release import Release
+from markcox.releases.store import HELD, LATEST, list_releases, load_release
+from markcox.storage.manifest import read_manifest
 
 
 def show_releases(store: Path) -> None:
@@ -36,7 +35,7 @@ def _cells(release: Release) -> list[str]:
         release.name,
         f"{release.created:%Y-%m-%d %H:%M}",
         release.manifest["used"]["data_end"] or "",
-        str(Shown(*release.manifest["counts"][COHORT_SIZE])),
+        str(CountRange(*release.manifest["counts"][COHORT_SIZE])),
     ]
 
 

@@ -4,17 +4,17 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from markcox import model, report
+from markcox import report
 from markcox.findings import Findings
-from markcox.store.cache import Cache
-from markcox.store.output import Output
+from markcox.flows import display
+from markcox.flows.execution import Executor, Placement, execute
+from markcox.flows.faults import until_sources_settle
+from markcox.flows.pipeline import Pipeline
+from markcox.flows.plan import Plan, make_plan
+from markcox.pipeline.requests import check_requests
+from markcox.storage.cache import Cache
+from markcox.storage.output import Output
 from markcox.study import load_study
-
-from . import display
-from .execution import Executor, Placement, execute
-from .faults import until_sources_settle
-from .pipeline import Pipeline
-from .plan import Plan, make_plan
 
 # Any other clash with the user's files is found only when ours have been made.
 ALWAYS_WRITTEN = ("estimates.csv", "report.html", "patient_level/gaps.parquet")
@@ -53,7 +53,7 @@ def check_study(path: Path) -> None:
             # First, since the attrition is what explains a cohort that is too small to fit.
             report.print_findings(Findings.load(gaps.folder), study, display.console)
             problem = pipeline.problem(gaps, study.model_settings()).value()
-            model.check_requests(problem, study.inference, study.prediction)
+            check_requests(problem, study.inference, study.prediction)
 
     attempt = partial(execute, "check", path.name, body, Placement(direct=True))
     until_sources_settle(attempt, display.say)

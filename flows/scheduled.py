@@ -7,11 +7,11 @@ from pathlib import Path
 
 from prefect import State, flow
 
-from . import display
-from .execution import Executor, Placement
-from .prefect_executor import KEEP_NOTHING, PrefectExecutor, final_state
-from .refresh import refresh_store
-from .server import silence_telemetry
+from markcox.flows import display
+from markcox.flows.execution import Executor, Placement
+from markcox.flows.prefect_executor import KEEP_NOTHING, PrefectExecutor, final_state
+from markcox.flows.refresh import refresh_store
+from markcox.flows.server import silence_telemetry
 
 silence_telemetry()  # a work pool's process does not come through our command line
 

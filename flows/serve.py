@@ -10,13 +10,12 @@ from zoneinfo import ZoneInfo, available_timezones
 from tzlocal import get_localzone_name
 
 from markcox.errors import InputError, did_you_mean
-from markcox.store.fingerprint import digest
-from markcox.store.store import Store
+from markcox.flows import display
+from markcox.flows.execution import Placement
+from markcox.flows.server import prefect_api, quieten_prefect
+from markcox.releases.store import Store
+from markcox.storage.fingerprint import digest
 from markcox.study import load_study
-
-from . import display
-from .execution import Placement
-from .server import prefect_api, quieten_prefect
 
 
 def serve_store(
@@ -69,7 +68,7 @@ def _serve(name: str, parameters: dict[str, Any], cron: str, zone: str) -> None:
     from prefect.settings import get_current_settings
     from prefect.types.entrypoint import EntrypointType
 
-    from .scheduled import refresh
+    from markcox.flows.scheduled import refresh
 
     runner = Runner(name=name, limit=1)
     runner.add_flow(

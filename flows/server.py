@@ -11,9 +11,8 @@ from contextlib import contextmanager, suppress
 from typing import IO, TYPE_CHECKING
 
 from markcox.errors import InputError
-
-from . import display
-from .faults import RunFailed
+from markcox.flows import display
+from markcox.flows.faults import RunFailed
 
 if TYPE_CHECKING:
     from prefect.settings import Settings

@@ -14,9 +14,8 @@ from prefect.server.api import collections
 from prefect.server.api.server import create_app
 from prefect.settings import get_current_settings
 
-from markcox.store.files import locked
-
-from .server import LOOPBACK
+from markcox.flows.server import LOOPBACK
+from markcox.storage.files import locked
 
 
 class _Server(uvicorn.Server):

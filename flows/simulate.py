@@ -9,10 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from markcox.errors import InputError
-
-from .display import console, say
-from .execution import Executor, Placement, execute
-from .options import Dask, Direct, Out, Workers
+from markcox.flows.display import console, say
+from markcox.flows.execution import Executor, Placement, execute
+from markcox.flows.options import Dask, Direct, Out, Workers
 
 if TYPE_CHECKING:
     import polars as pl
@@ -55,7 +54,7 @@ def simulate(
 ) -> None:
     """Reproduce the paper's simulation tables, or simulate a study that you plan."""
     from markcox.simulation.scenario import PAPER_SCENARIOS, Scenario
-    from markcox.store.output import Output
+    from markcox.storage.output import Output
 
     design: dict[str, Any] = {
         "n": n,
@@ -118,7 +117,7 @@ def _run(
     import polars as pl
 
     from markcox.simulation.tables import TABLES
-    from markcox.store.fingerprint import code_version, digest
+    from markcox.storage.fingerprint import code_version, digest
 
     progress.mkdir(exist_ok=True)
     files: list[list[Path]] = [[] for _ in scenarios]
@@ -141,7 +140,7 @@ def _run(
 
 def _simulate_chunk(job: tuple["Scenario", range, Path], seed: int) -> None:
     from markcox.simulation.scenario import replicate
-    from markcox.store.files import write_atomically
+    from markcox.storage.files import write_atomically
 
     scenario, chunk, path = job
     content = BytesIO()

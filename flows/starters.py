@@ -4,10 +4,9 @@ import tempfile
 from importlib import resources
 from pathlib import Path
 
-from markcox.store.files import files_under
-from markcox.store.output import add_files
-
-from . import display
+from markcox.flows import display
+from markcox.storage.files import files_under
+from markcox.storage.output import add_files
 
 
 def write_demo_study(folder: Path) -> Path:

@@ -6,13 +6,19 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from markcox import model, report
+from markcox import report
 from markcox.findings import Findings
+from markcox.model.bandwidth.choice import choose_windows
+from markcox.model.data.model_data import prepare
+from markcox.model.fitted import FittedModel
 from markcox.model.settings import ModelSettings
-from markcox.store import release
-from markcox.store.cache import Entry, save_value
-from markcox.store.files import PATIENT_LEVEL, make_private, remove_tree, write_json
-from markcox.store.manifest import Manifest
+from markcox.model.solver.window_fit import Window, fit_window
+from markcox.model.threads import single_threaded_blas
+from markcox.pipeline.requests import run_requests
+from markcox.releases import release
+from markcox.storage.cache import Entry, save_value
+from markcox.storage.files import PATIENT_LEVEL, make_private, remove_tree, write_json
+from markcox.storage.manifest import Manifest
 from markcox.study import Study
 
 _drawing = threading.Lock()  # Matplotlib is not safe in threads, which Dask workers have
@@ -27,9 +33,9 @@ class Fitted:
     choice: Entry
     windows: tuple[Entry, ...]
 
-    def load(self) -> "model.Fit":
+    def load(self) -> "FittedModel":
         fits = [window.value() for window in self.windows]
-        return model.Fit(self.problem.value(), self.settings, self.choice.value(), fits)
+        return FittedModel(self.problem.value(), self.settings, self.choice.value(), fits)
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class Analysis:
 def prepare_problem(gaps: Entry, settings: ModelSettings, into: Path) -> dict[str, Any]:
     import polars as pl
 
-    problem = model.prepare(pl.read_parquet(gaps.folder / "gaps.parquet", glob=False), settings)
+    problem = prepare(pl.read_parquet(gaps.folder / "gaps.parquet", glob=False), settings)
     save_value(problem, into)
     return {
         "mark_range": [float(problem.scale.low), float(problem.scale.high)],
@@ -73,16 +79,16 @@ def prepare_problem(gaps: Entry, settings: ModelSettings, into: Path) -> dict[st
 
 
 def choose_bandwidths(problem: Entry, settings: ModelSettings, into: Path) -> None:
-    with model.single_threaded_blas():
-        save_value(model.choose_windows(problem.value(), settings), into)
+    with single_threaded_blas():
+        save_value(choose_windows(problem.value(), settings), into)
 
 
-def fit_one_window(problem: Entry, window: "model.Window", into: Path) -> None:
-    save_value(model.fit_window(problem.value(), window), into)
+def fit_one_window(problem: Entry, window: "Window", into: Path) -> None:
+    save_value(fit_window(problem.value(), window), into)
 
 
-def compute_extras(fitted: Fitted, study: Study, into: Path) -> None:
-    save_value(model.compute_extras(fitted.load(), study.inference, study.prediction), into)
+def answer_requests(fitted: Fitted, study: Study, into: Path) -> None:
+    save_value(run_requests(fitted.load(), study.inference, study.prediction), into)
 
 
 def summarise_variant(analysis: Analysis, manifest: Manifest, into: Path) -> None:
@@ -93,7 +99,7 @@ def summarise_variant(analysis: Analysis, manifest: Manifest, into: Path) -> Non
 
 def write_results(analysis: Analysis, manifest: Manifest, staging: Path) -> dict[str, str]:
     """Stages every file of the output, and returns the Markdown for Prefect's artifacts."""
-    from markcox.report.markdown import attrition_markdown, results_markdown
+    from markcox.report.text.markdown import attrition_markdown, results_markdown
 
     results = analysis.results(manifest)
     with _drawing:

@@ -3,16 +3,23 @@
 The names here are the public interface. Subpackages are internal, and may change.
 """
 
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ._lazy import lazy_exports
 from .errors import FitWarning, InputError
 
 if TYPE_CHECKING:
-    from .api import fit
-    from .model.result import Fit
-    from .simulation.generator import simulate_gaps
-    from .store import list_releases, load_release
+    from markcox.api.fit import fit
+    from markcox.api.result import Fit
+    from markcox.releases.store import list_releases, load_release
+    from markcox.simulation.generator import simulate_gaps
+
+# In a checkout, flows/ and sql/ stand beside this folder, and an install moves them inside it. A
+# Prefect deployment from git imports the checkout itself, so they must be found there too.
+_checkout = Path(__file__).parent.parent
+if (_checkout / "pyproject.toml").is_file() and (_checkout / "flows").is_dir():
+    __path__.append(str(_checkout))
 
 __all__ = [
     "Fit",
@@ -27,10 +34,10 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "Fit": ".model.result",
-        "fit": ".api",
-        "list_releases": ".store",
-        "load_release": ".store",
+        "Fit": ".api.result",
+        "fit": ".api.fit",
+        "list_releases": ".releases.store",
+        "load_release": ".releases.store",
         "simulate_gaps": ".simulation.generator",
     },
 )

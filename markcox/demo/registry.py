@@ -8,7 +8,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from markcox.errors import InputError
+
 from .patients import draw_patients, pick
 from .products import BENZODIAZEPINES, GABAPENTIN, OPIOIDS, OTHER_DRUGS
 from .refills import draw_refills

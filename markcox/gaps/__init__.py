@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from ..records import StageInputs
-from ..study import Study
+from markcox.ingest.inputs import StageInputs
+from markcox.study import Study
 
 __all__ = ["build_gap_table", "gap_inputs"]
 

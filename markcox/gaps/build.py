@@ -4,10 +4,15 @@ from pathlib import Path
 
 import polars as pl
 
-from ..findings import Findings
-from ..model.settings import ModelSettings
-from ..records.covariates import level_keys
-from ..records.study_columns import COVARIATES_FILE, PATIENTS_FILE, READY_GAPS_FILE, REFILLS_FILE
+from markcox.cohort.covariates import level_keys
+from markcox.cohort.study_columns import (
+    COVARIATES_FILE,
+    PATIENTS_FILE,
+    READY_GAPS_FILE,
+    REFILLS_FILE,
+)
+from markcox.findings import Findings
+from markcox.model.settings import ModelSettings
 
 GAPS_FILE = "gaps.parquet"
 

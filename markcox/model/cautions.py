@@ -4,17 +4,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..findings import Note
+from markcox.findings import Note
+from markcox.model.data.model_data import ModelData
+from markcox.model.solver.window_fit import WindowFit
+
 from . import status
-from .problem import Problem
 from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY
-from .window_fit import WindowFit
 
 _THIN_WINDOW = 5  # events a coefficient
 _MOST_NAMED = 8
 
 
-def data_cautions(problem: Problem) -> Iterator[Note]:
+def data_cautions(problem: ModelData) -> Iterator[Note]:
     counts = problem.counts
     if np.count_nonzero(np.bincount(problem.events.subject)) <= FEW_SUBJECTS:
         yield Note(
@@ -53,7 +54,7 @@ def data_cautions(problem: Problem) -> Iterator[Note]:
         )
 
 
-def fit_cautions(problem: Problem, fits: Sequence[WindowFit]) -> Iterator[Note]:
+def fit_cautions(problem: ModelData, fits: Sequence[WindowFit]) -> Iterator[Note]:
     """One note for each status, with the coefficients and the models that have it."""
     names = [
         name if level is None else f"{name} ({level})" for name, level in problem.design.columns

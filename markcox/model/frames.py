@@ -6,9 +6,10 @@ import numpy as np
 import polars as pl
 from scipy.special import ndtr, ndtri
 
+from markcox.model.data.model_data import ModelData
+from markcox.model.solver.window_fit import WindowFit
+
 from .arrays import FloatArray
-from .problem import Problem
-from .window_fit import WindowFit
 
 
 def numbers(name: str, values: FloatArray) -> pl.Series:
@@ -22,7 +23,7 @@ def exponentials(name: str, values: FloatArray) -> pl.Series:
         return numbers(name, np.exp(values))
 
 
-def coefficient_names(problem: Problem, repeats: int = 1) -> list[pl.Series]:
+def coefficient_names(problem: ModelData, repeats: int = 1) -> list[pl.Series]:
     covariates, levels = zip(*problem.design.columns, strict=True)
     return [
         pl.Series("covariate", covariates * repeats, pl.String),
@@ -44,7 +45,9 @@ def wald_columns(
     ]
 
 
-def estimates_frame(problem: Problem, fits: Sequence[WindowFit], confidence: float) -> pl.DataFrame:
+def estimates_frame(
+    problem: ModelData, fits: Sequence[WindowFit], confidence: float
+) -> pl.DataFrame:
     of_row = np.repeat(np.arange(len(fits)), len(problem.design.spread))
     estimate = np.array([one.estimate for one in fits])
     std_error = np.array([one.std_error for one in fits])
@@ -60,7 +63,7 @@ def estimates_frame(problem: Problem, fits: Sequence[WindowFit], confidence: flo
     )
 
 
-def windows_frame(problem: Problem, fits: Sequence[WindowFit]) -> pl.DataFrame:
+def windows_frame(problem: ModelData, fits: Sequence[WindowFit]) -> pl.DataFrame:
     marks = np.array([one.window.mark for one in fits], dtype=float)
     widths = np.array([one.window.bandwidth for one in fits], dtype=float)
     centres = problem.scale.to_unit(marks)

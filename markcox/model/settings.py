@@ -7,8 +7,8 @@ from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any, Literal, TypeVar, get_args
 
-from .. import limits
-from ..errors import InputError, did_you_mean
+from markcox import limits
+from markcox.errors import InputError, did_you_mean
 
 Transform = Literal["identity", "sqrt", "log1p"]
 Kernel = Literal["epanechnikov", "biweight", "triweight", "triangular", "tricube", "uniform"]

@@ -7,18 +7,26 @@ from pathlib import Path
 
 import polars as pl
 
-from ..model.scale import MarkScale
-from ..model.settings import Transform
-from ..model.terms import Term
-from .disclosure import Ledger, Shown
+from markcox.model.data.scale import MarkScale
+from markcox.model.data.terms import Term
+from markcox.model.settings import Transform
+from markcox.privacy.disclosure import CountRange, Ledger
+from markcox.report.formats.save import FORMATS, save_table
+from markcox.report.formats.table import Cell, Row, Table
+from markcox.report.tables.supplementary import (
+    Record,
+    indexed,
+    ratio_cells,
+    ratio_columns,
+    ratio_notes,
+)
+
 from .results import RunResults
-from .supplementary import Record, indexed, ratio_cells, ratio_columns, ratio_notes
-from .table import FORMATS, Cell, Row, Table
 from .wording import Wording
 
 
 @dataclass(frozen=True)
-class Variant:
+class VariantSummary:
     """What the comparison needs of one run. It holds nothing about any one subject."""
 
     estimates: pl.DataFrame
@@ -48,9 +56,9 @@ class _Compared:
     by_variant: dict[str, dict[float | None, Record]]
 
 
-def summarise(results: RunResults) -> Variant:
+def summarise(results: RunResults) -> VariantSummary:
     fit, report = results.fit, results.study.report
-    return Variant(
+    return VariantSummary(
         estimates=fit.estimates.drop("events"),
         terms=tuple(fit.terms),
         transform=fit.settings.transform,
@@ -62,17 +70,17 @@ def summarise(results: RunResults) -> Variant:
     )
 
 
-def write_comparison(variants: Mapping[str, Variant], into: Path) -> None:
+def write_comparison(variants: Mapping[str, VariantSummary], into: Path) -> None:
     """Writes comparison.* in every table format, and comparison_figure.*."""
     if not variants:
         return
     table = comparison_table(variants)
     for suffix in FORMATS:
-        table.save(into / f"comparison.{suffix}")
+        save_table(table, into / f"comparison.{suffix}")
     _write_figure(variants, into)
 
 
-def _shared_wording(variants: Mapping[str, Variant]) -> Wording:
+def _shared_wording(variants: Mapping[str, VariantSummary]) -> Wording:
     """The first variant's words, less a unit that others do not share."""
     first, *others = (variant.words for variant in variants.values())
     words = replace(first, synthetic=any(one.synthetic for one in (first, *others)))
@@ -81,12 +89,12 @@ def _shared_wording(variants: Mapping[str, Variant]) -> Wording:
     return words
 
 
-def _marks(variants: Mapping[str, Variant]) -> list[float | None]:
+def _marks(variants: Mapping[str, VariantSummary]) -> list[float | None]:
     marks = {mark for one in variants.values() for mark in one.estimates["mark"].drop_nulls()}
     return [*sorted(marks), None]
 
 
-def _compare(variants: Mapping[str, Variant]) -> dict[_Coefficient, _Compared]:
+def _compare(variants: Mapping[str, VariantSummary]) -> dict[_Coefficient, _Compared]:
     compared: dict[_Coefficient, _Compared] = {}
     for name, variant in variants.items():
         words, found = variant.words, indexed(variant.estimates, "covariate", "level", "mark")
@@ -100,13 +108,13 @@ def _compare(variants: Mapping[str, Variant]) -> dict[_Coefficient, _Compared]:
     return compared
 
 
-def _sizes(variants: Mapping[str, Variant]) -> dict[str, Shown]:
+def _sizes(variants: Mapping[str, VariantSummary]) -> dict[str, CountRange]:
     """Two cohorts may differ by a rule that excludes only a few."""
     ledger = Ledger(max(variant.smallest_count for variant in variants.values()))
     return {name: ledger.show(variant.subjects) for name, variant in variants.items()}
 
 
-def comparison_table(variants: Mapping[str, Variant]) -> Table:
+def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
     words, marks, sizes = _shared_wording(variants), _marks(variants), _sizes(variants)
     rows = []
     for one in _compare(variants).values():
@@ -131,10 +139,10 @@ def comparison_table(variants: Mapping[str, Variant]) -> Table:
     )
 
 
-def _write_figure(variants: Mapping[str, Variant], into: Path) -> None:
+def _write_figure(variants: Mapping[str, VariantSummary], into: Path) -> None:
     """A panel for each coefficient of the main figure, with a series for each variant."""
-    from .chart import MOST_PANELS, Chart, Panel, save_chart
-    from .ratio_charts import draw_ratios, series_panels
+    from markcox.report.figures.chart import MOST_PANELS, Chart, Panel, save_chart
+    from markcox.report.figures.ratios import draw_ratios, series_panels
 
     words, marks = _shared_wording(variants), _marks(variants)
     first, *others = variants.values()

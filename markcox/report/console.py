@@ -2,13 +2,14 @@
 
 from rich.console import Console
 
-from ..findings import Findings
-from ..study import Study
-from .counts import Published, publish
-from .quality import attrition_table, quality_tables
+from markcox.findings import Findings
+from markcox.privacy.counts import Published, publish
+from markcox.report.formats.terminal import print_table, print_text
+from markcox.report.tables.quality import attrition_table, quality_tables
+from markcox.report.tables.supplementary import supplementary_table
+from markcox.study import Study
+
 from .results import RunResults
-from .supplementary import supplementary_table
-from .terminal import print_table, print_text
 from .wording import Wording
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import polars as pl
 
-from .counts import Published
+from markcox.privacy.counts import Published
 
 ESTIMATES_FILE = "estimates.csv"
 _TEXT = ("covariate", "level", "status")

@@ -4,10 +4,11 @@ from pathlib import Path
 
 import polars as pl
 
+from markcox.report.formats.html import render
+from markcox.report.formats.save import FORMATS, save_table
+
 from .estimates_file import ESTIMATES_FILE, write_estimates
-from .html import render
 from .results import RunResults
-from .table import FORMATS
 
 FIGURES_FOLDER = "figures"
 
@@ -22,10 +23,10 @@ def write_report(results: RunResults, into: Path) -> None:
     (into / FIGURES_FOLDER).mkdir()
     page = Page(results, into / FIGURES_FOLDER)
     for suffix in FORMATS:
-        page.supplementary.save(into / f"supplementary_table.{suffix}")
-        page.descriptive.save(into / f"descriptive_table.{suffix}")
+        save_table(page.supplementary, into / f"supplementary_table.{suffix}")
+        save_table(page.descriptive, into / f"descriptive_table.{suffix}")
     for name, table in {"attrition": page.attrition, **page.quality}.items():
-        table.save(into / f"{name}.csv")
+        save_table(table, into / f"{name}.csv")
     (into / "methods.txt").write_text("\n\n".join(page.methods) + "\n", encoding="utf-8")
     html = render("report", title=results.title, page=page, run=results, words=results.wording)
     (into / "report.html").write_text(html, encoding="utf-8")

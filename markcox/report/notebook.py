@@ -1,32 +1,54 @@
 """How a fit shows itself in Python. The analyst holds the data, so no count is suppressed."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import polars as pl
 
-from ..errors import InputError, did_you_mean
-from ..model.terms import Term
-from .supplementary import supplementary_table
-from .table import Table
+from markcox.errors import InputError, did_you_mean
+from markcox.model.data.terms import Term
+from markcox.report.formats.html import styled_fragment
+from markcox.report.formats.save import save_table
+from markcox.report.formats.table import Table
+from markcox.report.formats.terminal import as_text
+from markcox.report.tables.supplementary import supplementary_table
+
 from .wording import Wording, listed, number, trimmed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from ..model import Extras, Fit
+    from markcox.model.fitted import FittedModel
+    from markcox.model.inference_results import InferenceResults
 
 
-def _wording(fit: "Fit") -> Wording:
+class NotebookTable(Table):
+    """A table that prints as text, shows as HTML in a notebook, and can be saved."""
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Writes a .csv, .html, .tex, .docx or .xlsx file."""
+        save_table(self, Path(path))
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        return styled_fragment(self)
+
+
+def _wording(fit: "FittedModel") -> Wording:
     return Wording(confidence=fit.settings.confidence)
 
 
-def table(fit: "Fit") -> Table:
-    return supplementary_table(fit.estimates, fit.terms, _wording(fit))
+def table(fit: "FittedModel") -> NotebookTable:
+    found = supplementary_table(fit.estimates, fit.terms, _wording(fit))
+    return NotebookTable(**{field.name: getattr(found, field.name) for field in fields(found)})
 
 
-def _described(fit: "Fit") -> Table:
+def _described(fit: "FittedModel") -> NotebookTable:
     """The table, with what was fitted above it and the warnings below."""
     counts, settings, scale = fit.counts, fit.settings, fit.problem.scale
     widths = [trimmed(width, 3) for width in fit.windows["bandwidth"].drop_nulls()]
@@ -44,15 +66,15 @@ def _described(fit: "Fit") -> Table:
     return replace(found, title=title, notes=(method, *found.notes, *warnings))
 
 
-def summary(fit: "Fit") -> str:
+def summary(fit: "FittedModel") -> str:
     return repr(_described(fit))
 
 
-def html(fit: "Fit") -> str:
+def html(fit: "FittedModel") -> str:
     return _described(fit)._repr_html_()
 
 
-def _chosen(fit: "Fit", covariates: str | Sequence[str] | None) -> list[Term]:
+def _chosen(fit: "FittedModel", covariates: str | Sequence[str] | None) -> list[Term]:
     by_name = {term.name: term for term in fit.terms}
     names = [covariates] if isinstance(covariates, str) else covariates or list(by_name)
     for name in names:
@@ -62,27 +84,27 @@ def _chosen(fit: "Fit", covariates: str | Sequence[str] | None) -> list[Term]:
     return [by_name[name] for name in names]
 
 
-def plot(fit: "Fit", covariates: str | Sequence[str] | None = None) -> "Figure":
-    from .chart import draw
-    from .ratio_charts import RatioCharts
+def plot(fit: "FittedModel", covariates: str | Sequence[str] | None = None) -> "Figure":
+    from markcox.report.figures.chart import draw
+    from markcox.report.figures.ratios import RatioCharts
 
     charts = RatioCharts(fit.estimates, fit.problem.scale, _wording(fit))
     return draw(charts.main(_chosen(fit, covariates)))
 
 
 def plot_curve(
-    fit: "Fit", curve: pl.DataFrame, covariates: str | Sequence[str] | None = None
+    fit: "FittedModel", curve: pl.DataFrame, covariates: str | Sequence[str] | None = None
 ) -> "Figure":
-    from .chart import draw
-    from .curve_charts import CurveCharts
+    from markcox.report.figures.chart import draw
+    from markcox.report.figures.curves import CurveCharts
 
     charts = CurveCharts(curve, fit.estimates, fit.problem.scale, _wording(fit))
     return draw(charts.curves(_chosen(fit, covariates)))
 
 
-def plot_prediction(fit: "Fit", extras: "Extras") -> "Figure":
-    from .chart import draw
-    from .prediction_charts import prediction_charts
+def plot_prediction(fit: "FittedModel", extras: "InferenceResults") -> "Figure":
+    from markcox.report.figures.chart import draw
+    from markcox.report.figures.predictions import prediction_charts
 
     charts = prediction_charts(extras, fit.problem.scale, _wording(fit))
     if not charts:

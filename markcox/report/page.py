@@ -5,17 +5,24 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import design_charts, inference_tables
-from .chart import BROAD, Chart, save_chart, save_figure
-from .curve_charts import CurveCharts
-from .descriptive import descriptive_table
-from .highlights import hazards_verdict, highlights, highlights_table, profile_sentences
-from .methods import methods
-from .prediction_charts import prediction_charts
-from .quality import attrition_table, quality_tables
-from .ratio_charts import RatioCharts
+from markcox.report.figures.chart import BROAD, Chart, save_chart, save_figure
+from markcox.report.figures.curves import CurveCharts
+from markcox.report.figures.predictions import prediction_charts
+from markcox.report.figures.ratios import RatioCharts
+from markcox.report.tables.descriptive import descriptive_table
+from markcox.report.tables.quality import attrition_table, quality_tables
+from markcox.report.tables.supplementary import supplementary_table
+from markcox.report.text.highlights import (
+    hazards_verdict,
+    highlights,
+    highlights_table,
+    profile_sentences,
+)
+from markcox.report.text.methods import methods
+
+from .figures import design as design_charts
 from .results import RunResults
-from .supplementary import supplementary_table
+from .tables import inference as inference_tables
 
 
 @dataclass(frozen=True)

@@ -8,14 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from ..findings import Findings
-from ..model.terms import Term, level_text
-from ..study import Study
-from .counts import Published, publish
+from markcox.findings import Findings
+from markcox.model.data.terms import Term, level_text
+from markcox.privacy.counts import Published, publish
+from markcox.study import Study
+
 from .wording import Wording, capital
 
 if TYPE_CHECKING:
-    from ..model import Extras, Fit
+    from markcox.model.fitted import FittedModel
+    from markcox.model.inference_results import InferenceResults
 
 MAIN_COVARIATES = 6
 
@@ -23,8 +25,8 @@ MAIN_COVARIATES = 6
 @dataclass(frozen=True)
 class RunResults:
     study: Study
-    fit: "Fit"
-    extras: "Extras"
+    fit: "FittedModel"
+    extras: "InferenceResults"
     findings: Findings
     provenance: Mapping[str, Any] = field(default_factory=dict)  # the manifest
     changes: Sequence[str] | None = None  # sentences, with small counts already suppressed
@@ -38,7 +40,7 @@ class RunResults:
         return Wording.of(self.study)
 
     @cached_property
-    def shareable_extras(self) -> "Extras":
+    def shareable_extras(self) -> "InferenceResults":
         """Less the curve's counts, which differ by a few, and the baselines of small strata."""
         extras, strata = self.extras, self.fit.settings.strata
         if extras.curve is not None:

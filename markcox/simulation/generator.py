@@ -13,9 +13,9 @@ import polars as pl
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import log_ndtr, ndtr
 
-from ..errors import InputError
-from ..model.arrays import FloatArray
-from ..model.settings import is_number
+from markcox.errors import InputError
+from markcox.model.arrays import FloatArray
+from markcox.model.settings import is_number
 
 Effect = Sequence[float] | Callable[[FloatArray], FloatArray]
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from ..api import fit_gaps
-from ..model.settings import Covariate, ModelSettings
+from markcox.api.fit import fit_gaps
+from markcox.model.settings import Covariate, ModelSettings
+
 from .generator import check_design, simulate_gaps
 
 MARKS = tuple(tenth / 10 for tenth in range(1, 10))

@@ -5,9 +5,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ..errors import InputError, did_you_mean
-from ..model import settings
-from ..model.settings import Level, Missing, ModelSettings
+from markcox.errors import InputError, did_you_mean
+from markcox.model import settings
+from markcox.model.settings import Level, Missing, ModelSettings
+
 from .section import Section
 
 
@@ -36,7 +37,7 @@ class Marks(Section):
     degree: int = 0
 
 
-class Covariate(Section):
+class CovariateSection(Section):
     reference: Level | None = None
     cuts: list[float] | None = None
     levels: list[Level] | None = None
@@ -81,7 +82,7 @@ class Prediction(Section):
 
 class AnalysisSections(Section):
     marks: Marks
-    covariates: dict[str, Covariate]
+    covariates: dict[str, CovariateSection]
     model: Model = Model()
     inference: Inference = Inference()
     prediction: Prediction | None = None

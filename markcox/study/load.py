@@ -9,7 +9,8 @@ from typing import Any, Self, get_args, get_origin
 from pydantic import BaseModel, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
-from ..errors import InputError, did_you_mean
+from markcox.errors import InputError, did_you_mean
+
 from .analysis import AnalysisSections
 from .records import RecordSections
 from .refresh import Gates

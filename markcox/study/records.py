@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt, model_validator
 
-from ..errors import InputError, did_you_mean
+from markcox.errors import InputError, did_you_mean
+
 from .section import Section, StudyPath
 
 DAY_COUNTS = ("excel", "sas", "stata", "unix")  # dates stored as a number of days

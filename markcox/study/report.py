@@ -4,7 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from ..errors import InputError, did_you_mean
+from markcox.errors import InputError, did_you_mean
+
 from .section import Section
 
 Word = Annotated[str, Field(min_length=1, max_length=60)]

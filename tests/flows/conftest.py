@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
-from markcox.flows import cli, faults
-from markcox.flows.execution import Executor
 
-from markcox import model, report
+from markcox import report
 from markcox.demo import write_demo
+from markcox.flows import cli, faults
+from markcox.flows import tasks as model
+from markcox.flows.execution import Executor
 from markcox.report.estimates_file import write_estimates
 
 STUDY = """

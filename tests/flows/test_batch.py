@@ -1,10 +1,10 @@
 import json
 
 import pytest
-from markcox.flows.variants import read_variants
 from polars.testing import assert_frame_equal
 
 from markcox.errors import InputError
+from markcox.flows.variants import read_variants
 from markcox.report.estimates_file import read_estimates
 
 pytestmark = pytest.mark.usefixtures("brief_report")

@@ -9,10 +9,10 @@ import traceback
 import duckdb
 import polars as pl
 import pytest
-from markcox.flows import faults
-from markcox.flows.execution import Executor, Placement
 
 from markcox.errors import InputError
+from markcox.flows import faults
+from markcox.flows.execution import Executor, Placement
 
 SECRET = "P" + "1234567"
 

@@ -46,9 +46,9 @@ sys.addaudithook(watch)
 """
 PROFILES = 'active = "mine"\n[profiles.mine]\nPREFECT_RESULTS_PERSIST_BY_DEFAULT = "true"\n'
 WITH_A_LEAKY_BUG = """
-from markcox import model
+from markcox.flows import tasks as model
 from markcox.flows.cli import main
-from markcox.records import ingestion
+from markcox.ingest import stage as ingestion
 
 def flaky(*arguments, ingest=ingestion.ingest):
     ingestion.ingest = ingest

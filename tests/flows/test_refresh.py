@@ -6,12 +6,12 @@ from pathlib import Path
 
 import polars as pl
 import pytest
-from markcox.flows import plan
 from polars.testing import assert_frame_equal
 
 from markcox import list_releases, load_release
+from markcox.flows import plan
 from markcox.report.estimates_file import read_estimates
-from markcox.store import cache
+from markcox.storage import cache
 
 pytestmark = pytest.mark.usefixtures("brief_report")
 

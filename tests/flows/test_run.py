@@ -9,8 +9,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import markcox as library
-from markcox import model, report
-from markcox.records import ingestion
+from markcox import report
+from markcox.flows import tasks as model
+from markcox.ingest import stage as ingestion
 from markcox.report.estimates_file import read_estimates
 
 pytestmark = pytest.mark.usefixtures("brief_report")

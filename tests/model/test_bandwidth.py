@@ -4,7 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import markcox
-from markcox.model.imse import random_half, search_estimates
+from markcox.model.bandwidth.imse import random_half, search_estimates
 
 MARKS = [0.3, 0.5, 0.8]
 

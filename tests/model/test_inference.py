@@ -7,7 +7,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import markcox
-from markcox.model import dose_tests, joint
+from markcox.model.inference import dose_tests, joint
 
 MARKS = np.array([0.2, 0.35, 0.5, 0.65, 0.8])
 COLUMNS = ["z", *((pl.col("group") == level).alias(level) for level in "bc")]

@@ -6,9 +6,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from markcox.model import likelihood
 from markcox.model.kernels import KERNELS
-from markcox.model.window_fit import rebuild
+from markcox.model.solver import likelihood
+from markcox.model.solver.window_fit import rebuild
 
 GAP = st.tuples(st.integers(0, 6), st.sampled_from([0.1, 0.3, 0.4, 0.5, 0.65, 0.9, None]))
 SUBJECT = st.tuples(
@@ -96,7 +96,7 @@ def test_working_in_blocks_changes_nothing(fit, plain, gaps, assert_agrees, monk
 
 @pytest.mark.parametrize("degree", [0, 1])
 def test_levels_in_patterns_agree(fit, plain, make_gaps, assert_agrees, monkeypatch, degree):
-    monkeypatch.setattr("markcox.model.packed._MOST_PATTERNS", 18)
+    monkeypatch.setattr("markcox.model.data.packed._MOST_PATTERNS", 18)
     gaps = make_gaps(120).with_columns(
         team=pl.format("t{}", pl.col("surgeon") % 6),
         ward=pl.format("w{}", pl.col("subject") % 7),

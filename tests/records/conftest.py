@@ -9,10 +9,11 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+from markcox.cohort.stage import select_cohort
 from markcox.errors import InputError
 from markcox.findings import Findings
 from markcox.gaps import build_gap_table
-from markcox.records import ingest, select_cohort
+from markcox.ingest.stage import ingest
 from markcox.study import parse_study
 
 SURGERIES = "patient_id,surgery_date,age\nP1,2019-01-10,50\n"

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from markcox.records import quick_copy
-from markcox.records.delimited import read_delimited
-from markcox.records.engine import open_engine
-from markcox.records.snapshot import Request
+from markcox.db.engine import open_engine
+from markcox.ingest.readers import quick_copy
+from markcox.ingest.readers.delimited import read_delimited
+from markcox.ingest.readers.snapshot import Request
 from markcox.study.records import DuckDB, Source
 
 

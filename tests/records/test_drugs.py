@@ -3,9 +3,9 @@
 import polars as pl
 import pytest
 
-from markcox.records.drugs import identify
-from markcox.records.factors import factor_set
-from markcox.records.ndc import readings
+from markcox.drugs.factors import factor_set
+from markcox.drugs.names import identify
+from markcox.drugs.ndc import readings
 from markcox.study.records import Dose
 
 FACTORS_2018 = factor_set(Dose(factors="cdc2018"))

@@ -8,7 +8,7 @@ import pytest
 
 from markcox.errors import InputError
 from markcox.gaps import gap_inputs
-from markcox.records import cohort_inputs, ingest_inputs
+from markcox.ingest.inputs import cohort_inputs, ingest_inputs
 
 STAGES = {"ingest": ingest_inputs, "cohort": cohort_inputs, "gaps": gap_inputs}
 

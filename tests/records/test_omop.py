@@ -4,8 +4,8 @@ import duckdb
 import polars as pl
 import pytest
 
-from markcox.records import ingest_inputs
-from markcox.records.omop import COLUMNS
+from markcox.ingest.inputs import ingest_inputs
+from markcox.ingest.omop import COLUMNS
 
 STUDY = """
 covariates = { age = {}, sex = {}, race = {} }

@@ -2,11 +2,11 @@
 
 import pytest
 
+from markcox.db.engine import open_engine, packaged_sql
+from markcox.db.query_text import Query
 from markcox.demo import write_demo
 from markcox.errors import InputError
-from markcox.records.engine import open_engine, packaged_sql
-from markcox.records.query_text import Query
-from markcox.records.user_sql import explained, over_tables
+from markcox.ingest.user_sql import explained, over_tables
 from markcox.study import parse_study, read_toml
 from markcox.study.records import DuckDB
 

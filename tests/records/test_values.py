@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from markcox.records.ambiguity import Ambiguous
-from markcox.records.covariates import infer
-from markcox.records.dates import parse_dates
-from markcox.records.numbers import parse_numbers
+from markcox.cohort.covariates import infer
+from markcox.ingest.values.ambiguity import Ambiguous
+from markcox.ingest.values.dates import parse_dates
+from markcox.ingest.values.numbers import parse_numbers
 from markcox.study.records import Source
 
 DAY = date(2019, 1, 10)

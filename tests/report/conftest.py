@@ -10,11 +10,16 @@ import openpyxl
 import polars as pl
 import pytest
 
-from markcox import model
+from markcox import Fit
+from markcox.cohort.stage import select_cohort
 from markcox.demo import write_demo
 from markcox.findings import Findings
 from markcox.gaps import build_gap_table
-from markcox.records import ingest, select_cohort
+from markcox.ingest.stage import ingest
+from markcox.model.bandwidth.choice import choose_windows
+from markcox.model.data.model_data import prepare
+from markcox.model.solver.window_fit import fit_window
+from markcox.pipeline.requests import run_requests
 from markcox.report import RunResults, write_report
 from markcox.study import load_study, parse_study
 
@@ -28,11 +33,11 @@ PROVENANCE = {
 
 def fitted(study, gaps, findings):
     settings = study.model_settings()
-    problem = model.prepare(gaps, settings)
-    choice = model.choose_windows(problem, settings)
-    fits = [model.fit_window(problem, window) for window in choice.windows]
-    fit = model.Fit(problem, settings, choice, fits)
-    extras = model.compute_extras(fit, study.inference, study.prediction)
+    problem = prepare(gaps, settings)
+    choice = choose_windows(problem, settings)
+    fits = [fit_window(problem, window) for window in choice.windows]
+    fit = Fit(problem, settings, choice, fits)
+    extras = run_requests(fit, study.inference, study.prediction)
     return RunResults(study, fit, extras, findings, PROVENANCE)
 
 

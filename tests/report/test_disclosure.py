@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markcox.findings import AttritionStep, Findings, QualityCheck, UnmatchedProduct
-from markcox.report.counts import publish
-from markcox.report.disclosure import safe_groups, show_parts
+from markcox.privacy.counts import publish
+from markcox.privacy.disclosure import safe_groups, show_parts
 
 SMALLEST = 5  # so that every table can be tried
 

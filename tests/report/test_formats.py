@@ -12,7 +12,7 @@ from rich.console import Console
 
 from markcox.report import print_results
 from markcox.report.estimates_file import read_estimates
-from markcox.report.markdown import results_markdown
+from markcox.report.text.markdown import results_markdown
 
 FORMATS = ["csv", "html", "tex", "docx", "xlsx"]
 AWKWARD = ["=1+1", "<b>", "50%_&", "$5", "Côte", "_a $b$ \\c", "[red]x--y", "-1 ~^{#}"]

@@ -8,9 +8,9 @@ import polars as pl
 import pytest
 
 import markcox
-from markcox.report.highlights import hazards_verdict, highlights, highlights_table
-from markcox.report.markdown import attrition_markdown, results_markdown
-from markcox.report.methods import methods
+from markcox.report.text.highlights import hazards_verdict, highlights, highlights_table
+from markcox.report.text.markdown import attrition_markdown, results_markdown
+from markcox.report.text.methods import methods
 from markcox.report.wording import Wording
 
 EVERYTHING = {"tests": True, "curve": 4, "check_hazards": True}
@@ -161,7 +161,7 @@ def test_thirty_marks_are_all_in_the_table(run_gaps, gap_table, written, page_te
 def test_a_main_figure_that_is_cut_short_says_so_and_loses_nothing(
     run_gaps, gap_table, written, page_text, monkeypatch
 ):
-    monkeypatch.setattr("markcox.report.chart.MOST_PANELS", 1)
+    monkeypatch.setattr("markcox.report.figures.chart.MOST_PANELS", 1)
     folder = written(run_gaps(gap_table()))
     assert "Only the first 1 panels" in page_text(folder)
     assert ">age<" in (folder / "figures" / "hazard_ratios_1.svg").read_text(encoding="utf-8")

@@ -12,9 +12,9 @@ from rich.console import Console
 from scipy.optimize import linprog
 
 from markcox.report import print_findings, print_results
-from markcox.report.descriptive import descriptive_table
-from markcox.report.design_charts import mark_histogram
-from markcox.report.markdown import attrition_markdown, results_markdown
+from markcox.report.figures.design import mark_histogram
+from markcox.report.tables.descriptive import descriptive_table
+from markcox.report.text.markdown import attrition_markdown, results_markdown
 
 STUDY = """
 [sources]

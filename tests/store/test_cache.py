@@ -7,9 +7,9 @@ from uuid import uuid4
 
 import pytest
 
-from markcox.store import fingerprint
-from markcox.store.cache import Cache, build_entry, cache_key, save_value
-from markcox.store.fingerprint import SourceChanged, read_inputs, require_unchanged
+from markcox.storage import fingerprint
+from markcox.storage.cache import Cache, build_entry, cache_key, save_value
+from markcox.storage.fingerprint import SourceChanged, read_inputs, require_unchanged
 
 
 def put(cache, name, value=1):

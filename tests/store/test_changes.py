@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from markcox.findings import Findings, SourceRows
-from markcox.store.changes import describe_counts, describe_estimates, in_units_of
-from markcox.store.gates import Measures, last_month_share, reasons_to_hold
+from markcox.releases.changes import describe_counts, describe_estimates, in_units_of
+from markcox.releases.gates import Measures, last_month_share, reasons_to_hold
 from markcox.study.refresh import Gates
 
 

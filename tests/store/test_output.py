@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from markcox.errors import InputError
-from markcox.store.output import Output, add_files
+from markcox.storage.output import Output, add_files
 
 FIRST = {"a.csv": "a1", "figures/old.png": "old", "patient_level/gaps.parquet": "g1"}
 SECOND = {"a.csv": "a2", "b.csv": "b2", "patient_level/gaps.parquet": "g2"}

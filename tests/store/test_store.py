@@ -5,9 +5,8 @@ from pathlib import Path
 import pytest
 
 from markcox.errors import InputError
-from markcox.store import list_releases, load_release
-from markcox.store.output import Output
-from markcox.store.store import Store
+from markcox.releases.store import Store, list_releases, load_release
+from markcox.storage.output import Output
 
 
 def add(folder, text):

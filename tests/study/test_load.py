@@ -1,8 +1,8 @@
 import pytest
 
 import markcox
-from markcox.api import fit_gaps
-from markcox.model import compute_extras
+from markcox.api.fit import fit_gaps
+from markcox.pipeline.requests import run_requests
 from markcox.study import load_study
 
 STUDY = """
@@ -85,9 +85,7 @@ def test_the_study_and_python_give_the_same(load):
         """
     )
     gaps = markcox.simulate_gaps(300)
-    extras = compute_extras(
-        fit_gaps(gaps, study.model_settings()), study.inference, study.prediction
-    )
+    extras = run_requests(fit_gaps(gaps, study.model_settings()), study.inference, study.prediction)
     options = {"degree": 1, "kernel": "biweight", "confidence": 0.9, "seed": 3}
     fit = markcox.fit(gaps, ["z"], [0.3, 0.7], mark_range=(0, 1), bandwidth=0.3, **options)
 

@@ -1,0 +1,1 @@
+"""`markcox.fit` and its result, above both the model and the report."""

@@ -1,0 +1,165 @@
+"""`markcox.fit`: from a frame and plain arguments to a Fit."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from markcox.errors import FitWarning, InputError, did_you_mean
+from markcox.model.bandwidth.choice import choose_windows
+from markcox.model.data.model_data import prepare
+from markcox.model.data.terms import level_text
+from markcox.model.settings import (
+    GAP_COLUMNS,
+    Covariate,
+    Kernel,
+    Level,
+    Missing,
+    ModelSettings,
+    Transform,
+)
+from markcox.model.solver.window_fit import fit_windows
+
+from .result import Fit
+
+# These follow from the data as a matter of course, so they are kept in `Fit.warnings` alone.
+_ROUTINE_NOTES = {"unknown_marks"}
+
+
+def fit(
+    gaps: Any,
+    covariates: Sequence[str],
+    marks: Iterable[float] = (),
+    *,
+    reference: Mapping[str, Level] | None = None,
+    cuts: Mapping[str, Sequence[float]] | None = None,
+    levels: Mapping[str, Sequence[Level]] | None = None,
+    missing: Missing = "drop",
+    transform: Transform = "identity",
+    mark_range: tuple[float, float] | None = None,
+    bandwidth: float | Sequence[float] | str | Mapping[str, float] = "imse",
+    bandwidth_grid: Iterable[float] | None = None,
+    kernel: Kernel = "epanechnikov",
+    degree: int = 0,
+    first_gap_only: bool = False,
+    order_by: str | None = None,
+    strata: str | None = None,
+    cluster: str | None = None,
+    unknown_mark_model: Sequence[str] | None = None,
+    confidence: float = 0.95,
+    seed: int = 0,
+) -> Fit:
+    """Fit the mark-specific proportional hazards model at `marks`, and the non-mark-specific one.
+
+    Args:
+        gaps: A Polars or pandas frame, a row a gap: subject, gap, event, mark and the covariates.
+        covariates: Column names. Text and booleans are categorical; numbers are linear.
+        marks: Where to estimate, in the units of the mark column.
+        reference: A covariate's reference level. Giving one makes a number categorical.
+        cuts: Where to cut a number into left-closed bands.
+        levels: The order of a covariate's levels. Giving it makes a number categorical.
+        missing: "drop" subjects that lack a covariate, or keep them as an "unknown" level.
+        transform: Applied to marks before `mark_range` is scaled to 0 to 1.
+        mark_range: By default, the range of the observed marks.
+        bandwidth: On the unit scale: a number, one for each mark, "imse", "auto",
+            {"events": 1000} or {"share": 0.2}.
+        bandwidth_grid: The candidates for "imse" or "auto".
+        kernel: The weight of an event by its distance from the mark.
+        degree: 0 for the paper's local-constant fit, 1 for the local-linear fit.
+        first_gap_only: Use each subject's first gap, by `order_by` or else by row order.
+        order_by: A column that puts each subject's gaps in time order.
+        strata: A column whose values each have their own baseline hazard.
+        cluster: A column to cluster the variance by, in place of the subject.
+        unknown_mark_model: Columns (or "gap") that predict whether a mark is known, for
+            inverse-probability weights. By default, events of unknown mark count at no mark.
+        confidence: The level of intervals and bands.
+        seed: For the "imse" split, bands and tests.
+
+    Raises:
+        InputError: For a fault in the arguments or the table.
+    """
+    names = _listed(covariates) or ()
+    reference, cuts, levels = reference or {}, cuts or {}, levels or {}
+    for argument, given in (("reference", reference), ("cuts", cuts), ("levels", levels)):
+        if not isinstance(given, Mapping):
+            raise InputError(f"{argument}: give a dict, keyed by covariate.")
+        for name in given:
+            if name not in names:
+                hint = did_you_mean(name, names) or " Add it, or remove it here."
+                raise InputError(f"{argument}: '{name}' is not among the covariates.{hint}")
+    is_list = isinstance(bandwidth, Iterable) and not isinstance(bandwidth, str | Mapping)
+    settings = ModelSettings(
+        covariates=tuple(
+            Covariate(
+                name,
+                reference=reference.get(name),
+                cuts=_listed(cuts.get(name)),
+                levels=_listed(levels.get(name)),
+                missing=missing,
+            )
+            for name in names
+        ),
+        marks=_listed(marks) or (),
+        transform=transform,
+        mark_range=_listed(mark_range),
+        bandwidth=_listed(bandwidth) if is_list else bandwidth,
+        bandwidth_grid=_listed(bandwidth_grid),
+        kernel=kernel,
+        degree=degree,
+        first_gap_only=first_gap_only,
+        order_by=order_by,
+        strata=strata,
+        cluster=cluster,
+        unknown_mark_model=_listed(unknown_mark_model),
+        confidence=confidence,
+        seed=seed,
+    )
+    result = fit_gaps(_as_polars(gaps, [*GAP_COLUMNS, *settings.columns]), settings)
+    for note in result.warnings:
+        if note.code not in _ROUTINE_NOTES:
+            warnings.warn(str(note), FitWarning, stacklevel=2)
+    return result
+
+
+def fit_gaps(gaps: pl.DataFrame, settings: ModelSettings) -> Fit:
+    problem = prepare(gaps, settings)
+    choice = choose_windows(problem, settings)
+    return Fit(problem, settings, choice, fit_windows(problem, choice.windows))
+
+
+def _listed(values: Any) -> Any:
+    """A tuple of plain Python values, from any iterable or a lone value."""
+    if values is None:
+        return None
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+
+
+def _as_polars(gaps: Any, needed: list[str]) -> pl.DataFrame:
+    if isinstance(gaps, pl.LazyFrame):
+        return gaps.collect()
+    if isinstance(gaps, pl.DataFrame):
+        return gaps
+    if not hasattr(gaps, "iloc") or not hasattr(gaps, "columns"):
+        raise InputError("gaps: give a Polars or pandas DataFrame, with a row for each gap.")
+    for name in needed:
+        if list(gaps.columns).count(name) > 1:
+            raise InputError(f"gaps: two columns are named '{name}'. Keep one.")
+    # The other columns are kept by name alone, for a suggestion when a name is misspelt.
+    unused = [pl.lit(None).alias(str(name)) for name in set(gaps.columns) - set(needed)]
+    return pl.DataFrame([_from_pandas(gaps[n]) for n in needed if n in gaps]).with_columns(unused)
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    """Without Polars' own conversion, which needs pyarrow for text."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
+        return pl.Series(column.name, column.to_numpy(), nan_to_null=True)
+    if column.dtype == "category":
+        names = pl.Series(column.name, list(map(level_text, column.cat.categories.tolist())))
+        codes = pl.Series(column.cat.codes.to_numpy().astype(np.int32)).replace(-1, None)
+        return names.cast(pl.Enum(names.unique(maintain_order=True))).gather(codes)
+    values = _listed(column.astype(object).where(column.notna(), None))
+    return pl.Series(column.name, values, strict=False)

@@ -1,0 +1,51 @@
+"""What `markcox.fit` returns: a fitted model that can also show itself."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from markcox.model.fitted import FittedModel, Marks
+from markcox.model.inference_results import predictions
+from markcox.model.settings import Level
+from markcox.report import notebook
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(FittedModel):
+    """Estimates at each mark and for the non-mark-specific model. `markcox.fit` makes one.
+
+    It holds the gap table, so it is patient-level data. The frames that it returns are aggregate,
+    but their counts are not suppressed.
+    """
+
+    def summary(self) -> str:
+        return notebook.summary(self)
+
+    def table(self) -> notebook.NotebookTable:
+        """The supplementary table."""
+        return notebook.table(self)
+
+    def plot(self, covariates: Sequence[str] | None = None) -> "Figure":
+        """Hazard ratios against the mark."""
+        return notebook.plot(self, covariates)
+
+    def plot_curve(self, covariates: Sequence[str] | None = None, marks: Marks = 50) -> "Figure":
+        """The curve with its simultaneous bands."""
+        return notebook.plot_curve(self, self.curve(marks), covariates)
+
+    def plot_prediction(
+        self,
+        profiles: Mapping[str, Mapping[str, Level]],
+        days: Sequence[float],
+        *,
+        cuts: Sequence[float] = (),
+    ) -> "Figure":
+        """Predictions for each named profile."""
+        return notebook.plot_prediction(self, predictions(self, profiles, days, cuts))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return notebook.html(self)

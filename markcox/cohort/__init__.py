@@ -1,0 +1,1 @@
+"""Applies the cohort's rules, which are in sql/, and counts whom each excludes."""

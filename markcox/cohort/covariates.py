@@ -1,0 +1,159 @@
+"""Decides from a column's values whether it is a number, yes or no, a date, or levels."""
+
+import re
+from collections.abc import Collection, Iterable, Iterator
+
+import polars as pl
+
+from markcox.findings import Note
+from markcox.ingest.tables.parsing import declared_types, distinct_values, placed
+from markcox.ingest.tables.source_table import SourceTable
+from markcox.ingest.values.ambiguity import Ambiguous
+from markcox.ingest.values.dates import looks_like_date, parse_dates
+from markcox.ingest.values.numbers import looks_numeric, parse_numbers
+from markcox.ingest.values.words import YES_NO, decode, folded, without_missing
+from markcox.study.records import Source
+
+_MEASUREMENTS = 3  # so many different numbers with one unit are measurements, not levels
+
+
+def type_columns(
+    table: SourceTable, columns: Iterable[str], categorical: Collection[str]
+) -> list[Note]:
+    """Only the columns that a study uses are typed, so a fault in another costs nothing."""
+    declared = declared_types(table)
+    untyped = [c for c in columns if c not in declared and table.lookup_of(c) is None]
+    stored = table.layout.types
+    gathered = {
+        column: distinct_values(table, column)
+        for column in untyped
+        if column not in table.layout.tidy_columns and stored[column] not in ("DATE", "TIMESTAMP")
+    }
+    notes: list[Note] = []
+    for column, distinct in gathered.items():
+        is_text = stored[column] == "VARCHAR"
+        source = table.source if is_text else table.source.model_copy(update={"decimal": "."})
+        with placed(table, distinct, column):
+            values = infer(
+                distinct.values.select(text="k0", rows="rows"),
+                column,
+                source,
+                commas_likely=table.layout.decimal_commas,
+                is_categorical=column in categorical,
+            )
+        table.add_lookup(distinct, values.to_frame(column))
+        if values.dtype == pl.String and values.count():
+            notes += _level_notes(table, column, distinct.values["k0"], values, categorical)
+    return notes
+
+
+def _level_notes(
+    table: SourceTable,
+    column: str,
+    text: pl.Series,
+    levels: pl.Series,
+    categorical: Collection[str],
+) -> Iterator[Note]:
+    text, levels = text.filter(levels.is_not_null()), levels.drop_nulls()
+    if levels.n_unique() < text.n_unique():
+        merged = f"Levels of {column} that are spellings of one another were merged."
+        yield Note(code="levels_merged", text=merged)
+    if column not in categorical and looks_numeric(levels).all():
+        yield Note(
+            code="codes",
+            text=f"{column} has leading zeros or very long numbers, so it was read as levels. If "
+            f'it is a number, set types = {{ {column} = "number" }} under {table.section}.',
+        )
+
+
+def infer(
+    distinct: pl.DataFrame,
+    column: str,
+    source: Source,
+    *,
+    commas_likely: bool,
+    is_categorical: bool,
+) -> pl.Series:
+    """The value of each distinct `text`, which is on so many `rows`."""
+    text, rows = without_missing(distinct["text"], source, is_text=True), distinct["rows"]
+    strict = without_missing(text, source, is_text=False)  # less "unknown" and the like
+    if strict.is_null().all():
+        return unify_levels(text, rows)
+    if _is_yes_no(text):
+        return decode(text, YES_NO)
+    is_number = looks_numeric(strict)
+    if (dates := _as_dates(strict, is_number, column, source)) is not None:
+        return dates
+    # Codes such as 007 would lose their zeros as numbers, and long ones their last digits.
+    if strict.str.contains(r"^(0\d+|\d{16,})$").any():
+        return unify_levels(text, rows)
+    is_other = (text if is_categorical else strict).is_not_null() & ~is_number
+    if not is_other.any():
+        numbers = parse_numbers(strict, source.decimal, commas_likely)
+        _refuse_strays(numbers.is_null() & is_number, column)
+        is_whole = ((numbers == numbers.round()) & (numbers.abs() < 2**53)).all()
+        return numbers.cast(pl.Int64) if is_whole else numbers
+    is_measured = is_number | _has_unit(strict)
+    if (
+        not is_categorical
+        and rows.filter(is_measured).sum() > rows.filter(is_other & ~is_measured).sum()
+    ):
+        _refuse_strays(is_other, column)
+    return unify_levels(text, rows)
+
+
+def _as_dates(
+    text: pl.Series, is_number: pl.Series, column: str, source: Source
+) -> pl.Series | None:
+    if not (looks_like_date(text) | (is_number & _is_named_as_date(column)) | text.is_null()).all():
+        return None
+    dates = parse_dates(text, source.date_format if isinstance(source.date_format, str) else None)
+    is_wrong = dates.is_null() & text.is_not_null()
+    if is_wrong.any() and not is_number.any():
+        raise Ambiguous(is_wrong, "this is not a date. Correct it, or set date_format")
+    return None if is_wrong.any() else dates
+
+
+def _has_unit(text: pl.Series) -> pl.Series:
+    """As 54 kg or $5, where several values share the unit. Bands such as 30+ have none."""
+    is_amount = text.str.contains(r"^\p{Sc}? ?\d[\d.,]* ?(\p{L}.*|[%\p{Sc}])?$").fill_null(False)
+    units = text.set(~is_amount, None).str.replace(r" ?\d[\d.,]* ?", "#").rename("unit")
+    sharing = units.to_frame().select(pl.len().over("unit")).to_series()
+    return is_amount & (sharing >= _MEASUREMENTS)
+
+
+def _is_named_as_date(column: str) -> bool:
+    return bool(re.search(r"(^|_)(date|dt|dob)(_|$)", column))
+
+
+def _is_yes_no(text: pl.Series) -> bool:
+    """Not 0 and 1 alone, which are numbers, nor F without T, which may be female."""
+    words = set(folded(text).drop_nulls())
+    is_spelt = any(word.isalpha() for word in words) and ("f" not in words or "t" in words)
+    return is_spelt and words <= YES_NO.keys()
+
+
+def _refuse_strays(is_stray: pl.Series, column: str) -> None:
+    if is_stray.any():
+        raise Ambiguous(
+            is_stray,
+            "this is not a plain number, in a column that is mostly numbers. Correct it, list the "
+            f'word under missing, or, for levels, set types = {{ {column} = "text" }}',
+        )
+
+
+def level_keys(text: pl.Series) -> pl.Series:
+    """Equal for spellings of one level: another case, other spaces, a full stop, or Y for Yes."""
+    keys = folded(text).str.replace(r"^(-?\d+)\.0+$", "${1}").str.replace_all(" ", "")
+    return keys.str.strip_suffix(".").replace({"y": "yes", "n": "no"})
+
+
+def unify_levels(text: pl.Series, rows: pl.Series) -> pl.Series:
+    """Spells each level as it most often is."""
+    spelt = (
+        text.str.normalize("NFC").str.replace_all(r"\s+", " ").str.replace(r"^(\d+)\.0+$", "${1}")
+    )
+    frame = pl.DataFrame({"spelt": spelt, "key": level_keys(text), "rows": rows})
+    frame = frame.with_columns(pl.col("rows").sum().over("spelt"))
+    usual = pl.col("spelt").sort_by(["rows", "spelt"], descending=[True, False]).first()
+    return frame.select(usual.over("key")).to_series()

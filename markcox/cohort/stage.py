@@ -1,0 +1,27 @@
+"""The second stage: from stored records to the cohort, its covariates and its refills."""
+
+from pathlib import Path
+
+from markcox.db.engine import open_engine
+from markcox.findings import Findings
+from markcox.ingest.sources import Sources
+from markcox.study import Study
+
+from .ready_gaps import select_subjects
+from .registry import RegistryCohort
+
+
+def select_cohort(study: Study, ingested: Path, into: Path) -> None:
+    earlier = Findings.load(ingested)
+    with open_engine(study.duckdb, into) as engine:
+        sources = Sources(engine, study, into)
+        if "gaps" in study.sources:
+            found = select_subjects(sources, ingested)
+        else:
+            found = RegistryCohort(sources, ingested).select()
+    # A source that both stages read is accounted for once.
+    known = {account.source for account in earlier.sources}
+    earlier.adding(**dict(found)).adding(
+        sources=[account for account in sources.accounts() if account.source not in known],
+        notes=[note for note in sources.notes if note not in earlier.notes],
+    ).save(into)

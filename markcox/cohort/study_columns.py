@@ -1,0 +1,82 @@
+"""Finds, types and stores the columns that a study uses."""
+
+from collections.abc import Collection, Iterable
+
+import polars as pl
+
+from markcox import limits
+from markcox.db.engine import name
+from markcox.errors import InputError
+from markcox.ingest.inputs import categorical_columns, cohort_queries, cohort_sources
+from markcox.ingest.readers.headers import describe_columns, find_column
+from markcox.ingest.sources import Sources
+from markcox.ingest.tables.source_table import SourceTable
+from markcox.study import Study
+
+from .covariates import type_columns
+
+# What the cohort stage writes. Patients and covariates match row for row.
+PATIENTS_FILE = "patients.parquet"
+COVARIATES_FILE = "covariates.parquet"
+REFILLS_FILE = "refills.parquet"
+READY_GAPS_FILE = "ready_gaps.parquet"  # in place of patients and refills
+
+
+def among(names: Iterable[str], columns: Collection[str], label: str) -> list[str]:
+    return list(dict.fromkeys(filter(None, (find_column(label, n, columns) for n in names))))
+
+
+def used_columns(study: Study, columns: Collection[str], label: str) -> list[str]:
+    """Those of `columns` that the model or the cohort's SQL names."""
+    words = {word for query in cohort_queries(study) for word in query.words()}
+    in_model = among(study.model_settings().columns, columns, label)
+    return [column for column in columns if column in words or column in in_model]
+
+
+def type_used_columns(sources: Sources, table: SourceTable) -> list[str]:
+    used = used_columns(sources.study, table.columns, table.label)
+    categorical = among(categorical_columns(sources.study), table.columns, table.label)
+    sources.notes += type_columns(table, used, categorical)
+    return used
+
+
+def other_tables(sources: Sources) -> dict[str, str]:
+    return {name: sources.open(name).for_queries() for name in cohort_sources(sources.study)}
+
+
+def model_columns(study: Study, columns: Collection[str], label: str) -> dict[str, str]:
+    """The column behind each name that the model uses."""
+    found = {}
+    for wanted in study.model_settings().columns:
+        column = find_column(label, wanted, columns)
+        if column is None:
+            raise InputError(
+                f"{label}: there is no column '{wanted}', which the study uses."
+                + describe_columns(wanted, columns)
+            )
+        if column in ("patient_id", "subject") and wanted in study.covariates:
+            raise InputError(
+                f"covariate '{wanted}': an id has a level for each patient, past the limit of "
+                f"{limits.MAX_LEVELS} levels. Remove it; the variance is by patient already."
+            )
+        found[wanted] = column
+    return found
+
+
+def fetch_covariates(sources: Sources, columns: dict[str, str], rows: str) -> pl.DataFrame:
+    """The model's columns of the `rows` (a FROM clause), under the study's names for them."""
+    cells = ", ".join(f"{name(column)} as c{i}" for i, column in enumerate(columns.values()))
+    frame = sources.engine.frame(f"select {cells} {rows}")
+    frame.columns = list(columns)
+    for covariate in sources.study.covariates:
+        kind = frame.schema[covariate]
+        if kind.is_temporal() or kind.is_nested() or kind == pl.Binary:
+            raise InputError(
+                f"covariate '{covariate}': this is a {kind.base_type()}, and a covariate is a "
+                "number, yes or no, or a level. Derive one from it in SQL, such as its year."
+            )
+    # SQL can give types that the model has no use for.
+    return frame.with_columns(
+        pl.selectors.decimal().cast(pl.Float64),
+        (pl.selectors.enum() | pl.selectors.categorical()).cast(pl.String),
+    )

@@ -1,0 +1,1 @@
+"""The DuckDB connection, and the SQL that it runs."""

@@ -1,0 +1,122 @@
+"""A DuckDB connection that stays offline, within its memory, and inside one folder."""
+
+import glob
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.resources import files
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from markcox.errors import InputError
+from markcox.study.records import DuckDB
+
+# A dictionary is tried only where it pays: on columns such as dates and drug names.
+_PARQUET = "format parquet, dictionary_size_limit 5000, write_bloom_filter false"
+
+
+def name(identifier: str) -> str:
+    return '"' + identifier.replace('"', '""') + '"'
+
+
+def literal(text: str | Path) -> str:
+    return "'" + str(text).replace("'", "''") + "'"
+
+
+def file_literal(path: Path) -> str:
+    """A path for DuckDB's readers, which would take brackets and stars in it for a pattern."""
+    return literal(glob.escape(str(path.absolute())))
+
+
+def read_parquet(path: Path) -> str:
+    return f"read_parquet({file_literal(path)}, hive_partitioning = false)"
+
+
+def packaged_sql(step: str) -> str:
+    return files("markcox.sql").joinpath(f"{step}.sql").read_text(encoding="utf-8")
+
+
+class _ArrowStream:
+    """Shows DuckDB only a frame's Arrow stream. Given the frame itself, it would need PyArrow."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self._frame = frame
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self._frame.__arrow_c_stream__(requested_schema)
+
+
+class Engine:
+    def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
+        self.connection = connection
+        self.scratch = scratch
+        self._serial = count()
+
+    def rows(self, sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
+        return self.connection.execute(sql, list(parameters) or None).fetchall()
+
+    def value(self, sql: str, *parameters: Any) -> Any:
+        return self.rows(sql, *parameters)[0][0]
+
+    def frame(self, sql: str) -> pl.DataFrame:
+        return pl.DataFrame(self.connection.sql(sql))
+
+    def columns(self, relation: str) -> dict[str, str]:
+        return {row[0]: row[1] for row in self.rows(f"describe select * from {relation}")}
+
+    def step(self, step: str, **fragments: str) -> list[tuple[Any, ...]]:
+        """Runs a file of sql/. Fragments fill its `{placeholders}`, and must be quoted already."""
+        sql = packaged_sql(step)
+        return self.rows(sql.format(**fragments) if fragments else sql)
+
+    def set_variables(self, **values: Any) -> None:
+        for variable, value in values.items():
+            self.rows(f"set variable {variable} = ?", value)
+
+    def store(self, table: str, frame: pl.DataFrame) -> None:
+        self.connection.register("incoming", _ArrowStream(frame))
+        self.rows(f"create or replace table {table} as from incoming")
+        self.connection.unregister("incoming")
+
+    def write(self, sql: str, path: Path) -> int:
+        return self.value(f"copy ({sql}) to {literal(path.absolute())} ({_PARQUET})")
+
+    def new_name(self, stem: str) -> str:
+        return f"{stem}_{next(self._serial)}"
+
+
+@contextmanager
+def open_engine(settings: DuckDB, folder: Path) -> Iterator[Engine]:
+    scratch = folder.absolute() / ".scratch"
+    scratch.mkdir(mode=0o700)
+    config: dict[str, Any] = {
+        "autoinstall_known_extensions": False,
+        "autoload_known_extensions": False,
+        "checkpoint_threshold": "1TB",  # nothing is kept, and a checkpoint stalls an update
+        "enable_external_file_cache": False,
+        "memory_limit": settings.memory_limit,
+        "temp_directory": str(scratch / "spill"),
+        **({"threads": settings.threads} if settings.threads else {}),
+    }
+    try:
+        with duckdb.connect(config=config) as connection:
+            engine = Engine(connection, scratch)
+            engine.rows(
+                "set python_enable_replacements = false; set enable_progress_bar = false;"
+                "set TimeZone = 'UTC'"
+            )
+            engine.step("macros")
+            yield engine
+    except duckdb.OutOfMemoryException:
+        raise InputError(
+            f"DuckDB needs more than its {settings.memory_limit} of memory. Under [duckdb], raise "
+            "memory_limit or lower threads."
+        ) from None
+    except duckdb.IOException as error:
+        raise OSError(str(error)) from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""From the study's files to typed, linked and corrected tables."""

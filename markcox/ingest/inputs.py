@@ -1,0 +1,74 @@
+"""Exactly what each stage's result depends on, besides the stage before it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from markcox.db.query_text import Query
+from markcox.study import Study
+
+from .locate import files_of, readable_sources, with_ancestors
+
+
+@dataclass(frozen=True)
+class StageInputs:
+    settings: dict[str, Any]  # JSON-able, and free of absolute paths
+    files: list[Path]
+
+
+def main_sources(study: Study) -> list[str]:
+    if "gaps" in study.sources:
+        return ["gaps"]
+    return ["surgeries", "fills", *(["products"] if "products" in study.sources else [])]
+
+
+def cohort_queries(study: Study) -> list[Query]:
+    """The cohort's own query, if it has one, and then the criteria."""
+    own = [Query.from_file(study.cohort.sql)] if study.cohort.sql else []
+    return own + [Query(f"cohort.criteria.{n}", text) for n, text in study.cohort.criteria.items()]
+
+
+def cohort_sources(study: Study) -> list[str]:
+    """The sources that only the cohort's query and criteria read."""
+    others = [name for name in readable_sources(study) if name not in main_sources(study)[:2]]
+    return list(dict.fromkeys(n for query in cohort_queries(study) for n in query.tables(others)))
+
+
+def categorical_columns(study: Study) -> list[str]:
+    """Columns that the study treats as levels, so that words among numbers are no fault."""
+    declared = [
+        name
+        for name, given in study.covariates.items()
+        if given.cuts is None
+        and (given.categorical or given.levels is not None or given.reference is not None)
+    ]
+    return sorted({*declared, *filter(None, [study.model.strata, study.model.cluster])})
+
+
+def _source_inputs(study: Study, names: list[str]) -> StageInputs:
+    settings, files = {}, []
+    for name in with_ancestors(study, names):
+        own_files = files_of(study, name)
+        settings[name] = study.sources[name].model_dump(mode="json", exclude={"path", "sql"})
+        settings[name]["files"] = [file.name for file in own_files]
+        files += own_files
+    return StageInputs({"sources": settings}, list(dict.fromkeys(files)))
+
+
+def ingest_inputs(study: Study) -> StageInputs:
+    sources = _source_inputs(study, main_sources(study))
+    return StageInputs({**sources.settings, "names": study.dose.names}, sources.files)
+
+
+def cohort_inputs(study: Study) -> StageInputs:
+    sources = _source_inputs(study, cohort_sources(study))
+    settings = {
+        **sources.settings,
+        "cohort": study.cohort.model_dump(mode="json", exclude={"sql", "criteria"}),
+        "criteria": [list(criterion) for criterion in study.cohort.criteria.items()],  # in order
+        "has_query": study.cohort.sql is not None,
+        "dose": study.dose.model_dump(mode="json", exclude={"names"}),
+        "columns": sorted(study.model_settings().columns),
+        "categorical": categorical_columns(study),
+    }
+    return StageInputs(settings, [*filter(None, [study.cohort.sql]), *sources.files])

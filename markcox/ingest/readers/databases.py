@@ -1,0 +1,76 @@
+"""Reads one table of a DuckDB or SQLite file, without changing the file."""
+
+import csv
+import sqlite3
+from contextlib import closing
+
+import duckdb
+
+from markcox.db.engine import literal, name
+from markcox.errors import InputError
+
+from .delimited import TextLayout, copy_text
+from .snapshot import AbsentTable, Request, Snapshot
+
+
+def _choose_table(request: Request, tables: list[str]) -> str:
+    """The table named, with or without its schema; else the source's namesake, or the only one."""
+    wanted = (request.source.table or request.name).lower()
+    named = [t for t in tables if wanted in (t.lower(), t.lower().partition(".")[2])]
+    choices = named or (tables if request.source.table is None else [])
+    if len(choices) != 1:
+        raise AbsentTable(tables)
+    return choices[0]
+
+
+def read_duckdb(request: Request) -> list[Snapshot]:
+    engine, file = request.engine, request.new_file()
+    try:
+        engine.rows(f"attach {literal(request.path)} as given (type duckdb, read_only)")
+    except duckdb.Error as error:
+        if "lock" in str(error).replace(str(request.path), ""):
+            raise OSError(f"{request.label} is open for writing in another program.") from None
+        raise InputError(
+            f"{request.label}: this DuckDB file cannot be opened. Export the table as Parquet."
+        ) from None
+    try:
+        # Not views: one could read other files, which nothing would track.
+        tables = {
+            f"{schema}.{table}": f"given.{name(schema)}.{name(table)}"
+            for schema, table in engine.rows(
+                "select schema_name, table_name from duckdb_tables() where database_name = 'given'"
+            )
+        }
+        table = _choose_table(request, sorted(tables))
+        headers = list(engine.columns(tables[table]))
+        engine.write(f"from {tables[table]}", file)
+    finally:
+        engine.rows("detach given")
+    return [Snapshot(f"{request.label}, table {table}", file, headers)]
+
+
+def read_sqlite(request: Request) -> list[Snapshot]:
+    # Any cell may hold any type, so the table goes by way of text.
+    text, file = request.engine.scratch / "sqlite.csv", request.new_file()
+    try:
+        with (
+            closing(sqlite3.connect(f"{request.path.absolute().as_uri()}?mode=ro", uri=True)) as db,
+            text.open("w", encoding="utf-8", newline="") as out,
+        ):
+            listed = db.execute("select name from sqlite_master where type in ('table', 'view')")
+            table = _choose_table(request, [t for (t,) in listed if not t.startswith("sqlite_")])
+            rows = db.execute(f"select * from {name(table)}")
+            headers = [column[0] for column in rows.description]
+            writer = csv.writer(out, quoting=csv.QUOTE_ALL)
+            writer.writerow(range(len(headers)))
+            writer.writerows(rows)
+    except sqlite3.Error as error:
+        if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_BUSY", "SQLITE_IOERR")):
+            raise OSError(f"{request.label} is busy or cannot be read.") from None
+        raise InputError(
+            f"{request.label}: this SQLite file is damaged, or holds text that is not UTF-8. "
+            "Export the table again."
+        ) from None
+    copy_text(request, text, TextLayout(",", 0, headers), file)
+    text.unlink()
+    return [Snapshot(f"{request.label}, table {table}", file, headers)]

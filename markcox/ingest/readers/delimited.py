@@ -1,0 +1,192 @@
+"""Reads delimited text.
+
+A regular UTF-8 file is copied directly. Any other (another encoding, blank or ragged lines,
+mixed line ends) is first rewritten, row for row, as a regular one.
+"""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, TextIO
+
+import duckdb
+
+from markcox import limits
+from markcox.db.engine import file_literal, literal, packaged_sql
+from markcox.errors import InputError
+from markcox.findings import Note
+
+from .encodings import TextFile, inspect_text, is_gzip, open_bytes
+from .headers import (
+    HEADER_SEARCH_ROWS,
+    count_wanted,
+    extent,
+    find_header,
+    header_names,
+    unique_names,
+)
+from .quick_copy import copy_regular
+from .snapshot import Request, Snapshot
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+_SEPARATORS = ",;\t|*^~"
+csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
+
+
+@dataclass(frozen=True)
+class TextLayout:
+    separator: str
+    lines_above: int  # of titles and the like
+    headers: list[str]
+
+
+def read_delimited(request: Request) -> list[Snapshot]:
+    text = inspect_text(request)
+    layout = _find_layout(request, text)
+    file, ragged = request.new_file(), list[int]()
+    if not _copy_directly(request, text, layout, file):
+        regular = request.engine.scratch / "regular.csv"
+        ragged = _rewrite(request, text, layout, regular)
+        copy_text(request, regular, TextLayout(",", 0, layout.headers), file)
+        regular.unlink()
+    assumed = Note(
+        code="encoding",
+        text=f"{request.label} is not UTF-8, and was read as Windows-1252. If accents look wrong, "
+        f"set encoding under {request.section}.",
+    )
+    return [
+        Snapshot(
+            request.label,
+            file,
+            layout.headers,
+            first_row=layout.lines_above + 2,
+            ragged_rows=ragged,
+            decimal_commas=layout.separator == ";",
+            notes=[assumed] if text.is_assumed else [],
+        )
+    ]
+
+
+def _open_text(request: Request, text: TextFile) -> TextIO:
+    encoding = "utf-8-sig" if text.encoding == "utf-8" else text.encoding
+    return io.TextIOWrapper(open_bytes(request.path), encoding, newline="")
+
+
+def _split(lines: Iterable[str], separator: str, strict: bool = False) -> "Reader":
+    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
+
+
+def _record_from(lines: list[str], start: int, separator: str) -> list[str]:
+    """Read afresh from each line, so that a stray quote in a title cannot swallow the header."""
+    try:
+        return next(_split(lines[start:], separator))
+    except csv.Error:
+        return []
+
+
+def _find_layout(request: Request, text: TextFile) -> TextLayout:
+    with _open_text(request, text) as file:
+        lines = list(islice(file, HEADER_SEARCH_ROWS))
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
+    separators = request.source.separator or (declared[1] if declared else _SEPARATORS)
+    split = {s: [_record_from(lines, i, s) for i in range(len(lines))] for s in separators}
+
+    def evidence(separator: str) -> tuple[int, int, int]:
+        rows = split[separator]
+        widths = Counter(len(row) for row in rows if row)
+        width, agreeing = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        named = max((count_wanted(row, request.wanted) for row in rows), default=0)
+        return named, agreeing * (width > 1), width
+
+    separator = max(separators, key=evidence)
+    index = find_header(split[separator], request.wanted)
+    if index is None:
+        raise InputError(f"{request.label}: this file is empty. Export it again.")
+    headers = header_names(request.label, split[separator][index])
+    unique_names(request.label, headers)  # refuses too many, before any is read
+    return TextLayout(separator, index, headers)
+
+
+def copy_text(request: Request, path: Path, layout: TextLayout, file: Path) -> int:
+    sql = packaged_sql("load_delimited").format(
+        path=file_literal(path),
+        separator=literal(layout.separator),
+        skip=layout.lines_above + 1,
+        columns="{" + ", ".join(f"c{i}: 'varchar'" for i in range(len(layout.headers))) + "}",
+        compression=literal("gzip" if is_gzip(path) else "none"),
+        max_line_size=4 * limits.MAX_LINE_BYTES,
+    )
+    return request.engine.write(sql, file)
+
+
+def _copy_directly(request: Request, text: TextFile, layout: TextLayout, file: Path) -> bool:
+    """True only if every line became one row, so that none is lost and row numbers are right."""
+    if text.lines is None or any("\n" in header for header in layout.headers):
+        return False
+    expected = text.lines - layout.lines_above - 1
+    with open_bytes(request.path) as lines:
+        for _ in range(layout.lines_above + 1):
+            lines.readline()
+        if copy_regular(lines, layout.separator, len(layout.headers), file) == expected:
+            return True
+    try:  # DuckDB also takes spaces around quotes, and a quote inside a bare cell
+        return text.has_quotes and copy_text(request, request.path, layout, file) == expected
+    except (duckdb.InvalidInputException, duckdb.ConversionException):
+        return False
+
+
+def _rewrite(request: Request, text: TextFile, layout: TextLayout, target: Path) -> list[int]:
+    """Returns the rows that have too few or too many cells, which it leaves empty."""
+    width, named = len(layout.headers), extent(layout.headers)
+    ragged, index = [], -1
+    with _open_text(request, text) as file, target.open("w", encoding="utf-8", newline="") as out:
+        lines = (_without_padding(line) for line in islice(file, layout.lines_above, None))
+        rows = _split(lines, layout.separator, strict=True)
+        writer = csv.writer(out, quoting=csv.QUOTE_ALL)
+        try:
+            next(rows)
+            writer.writerow(range(width))
+            line = rows.line_num
+            for index, row in enumerate(rows):
+                if rows.line_num > line + 1 and _is_several_rows(row, layout):
+                    raise InputError(
+                        f"{request.label}, row {layout.lines_above + index + 2}: a double quote "
+                        "opens here and closes on a later row, which would hide the rows between. "
+                        "Remove both quotes, or export the file again with its text quoted."
+                    )
+                line = rows.line_num
+                if len(row) != width:
+                    if extent(row) and (len(row) < named or extent(row) > width):
+                        ragged.append(index)
+                        row = []
+                    row = (row + [""] * width)[:width]
+                writer.writerow(row)
+        except csv.Error:
+            raise InputError(
+                f"{request.label}, row {layout.lines_above + index + 3}: a double quote is not "
+                "closed, or has text after it. Correct it, or export the file again."
+            ) from None
+    return ragged
+
+
+def _is_several_rows(row: list[str], layout: TextLayout) -> bool:
+    """Whether, but for its quotes, each line of this record would be a whole row."""
+    lines = layout.separator.join(
+        cell if {"\n", "\r"} & set(cell) else "x" for cell in row
+    ).splitlines()
+    counts = {line.count(layout.separator) for line in lines if line}
+    width = len(layout.headers)
+    return width > 1 and counts == {width - 1}
+
+
+def _without_padding(line: str) -> str:
+    """Drops DOS's end-of-file mark, and spaces after a line's closing quote."""
+    bare = line.rstrip(" \r\n\x1a")
+    return bare + "\n" if bare.endswith('"') else line.rstrip("\x1a")

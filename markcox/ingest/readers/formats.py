@@ -1,0 +1,72 @@
+"""Tells a file's format from its first bytes, and hands it to the reader for that format."""
+
+import shutil
+from collections.abc import Callable
+
+import polars as pl
+
+from markcox.errors import InputError
+
+from .databases import read_duckdb, read_sqlite
+from .delimited import read_delimited
+from .snapshot import Request, Snapshot
+from .workbooks import read_workbook
+
+_STATISTICAL_SUFFIXES = {".sas7bdat", ".xpt", ".dta", ".sav", ".zsav", ".por"}
+
+
+def read_file(request: Request) -> list[Snapshot]:
+    return _reader(request)(request)
+
+
+def _reader(request: Request) -> Callable[[Request], list[Snapshot]]:
+    with request.path.open("rb") as file:
+        start = file.read(16)
+    if request.path.suffix.lower() in _STATISTICAL_SUFFIXES:
+        return _read_statistical
+    if start.startswith(b"PAR1"):
+        return _read_parquet
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return read_workbook
+    if start.startswith(b"SQLite format 3\0"):
+        return read_sqlite
+    if start[8:12] == b"DUCK" and b"\0" in start:
+        return read_duckdb
+    return read_delimited
+
+
+def _read_parquet(request: Request) -> list[Snapshot]:
+    file = request.new_file()
+    shutil.copyfile(request.path, file)
+    try:
+        with file.open("rb") as opened:
+            headers = list(pl.read_parquet_schema(opened))
+    except pl.exceptions.PolarsError:
+        raise InputError(
+            f"{request.label}: this Parquet file is cut short or damaged. Copy it again."
+        ) from None
+    return [Snapshot(request.label, file, headers)]
+
+
+def _read_statistical(request: Request) -> list[Snapshot]:
+    """SAS, Stata and SPSS files, with value labels in place of their codes."""
+    try:
+        from polars_readstat import scan_readstat
+    except ImportError:
+        raise InputError(
+            f"{request.label}: reading SAS, Stata and SPSS files needs the stats-files extra. "
+            "Run `pip install polars-readstat`."
+        ) from None
+    file = request.new_file()
+    try:
+        rows = scan_readstat(str(request.path), value_labels_as_strings=True, preserve_order=True)
+        headers = rows.collect_schema().names()
+        rows.sink_parquet(file)
+    except OSError:
+        raise
+    except (Exception, pl.exceptions.PanicException):  # the reader's errors have no common type
+        raise InputError(
+            f"{request.label}: this cannot be read as a {request.path.suffix} file. Copy it again, "
+            "or export it as CSV."
+        ) from None
+    return [Snapshot(request.label, file, headers)]

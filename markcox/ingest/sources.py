@@ -1,0 +1,166 @@
+"""Opens a study's sources, each once, and keeps account of their rows."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+
+from markcox.db.engine import Engine
+from markcox.db.query_text import Query
+from markcox.drugs.names import checked_names
+from markcox.errors import InputError
+from markcox.findings import Note, SourceRows
+from markcox.ingest.readers.formats import read_file
+from markcox.ingest.readers.snapshot import AbsentTable, Request, Snapshot
+from markcox.ingest.tables.assemble import assemble, column_notes, placeholder_notes, wanted_headers
+from markcox.ingest.tables.parsing import Fault, parse_columns
+from markcox.ingest.tables.roles import FILLS, ROLES, Role
+from markcox.ingest.tables.source_table import ROW_ID, ROWS_PER_PART, SourceTable
+from markcox.ingest.tables.unreadable import RAGGED, set_aside_unreadable
+from markcox.study import Study
+from markcox.study.records import Source
+
+from . import omop
+from .inputs import main_sources
+from .locate import matching_files, omop_files, parents_of, with_ancestors
+from .products import ProductTable, check_dose_columns, identify_products
+from .user_sql import explained, over_tables
+
+
+class Sources:
+    """Tables named in `stored` are copied into the stage's folder, and others into its scratch."""
+
+    def __init__(
+        self, engine: Engine, study: Study, into: Path, stored: Sequence[str] = ()
+    ) -> None:
+        self.engine, self.study, self.into, self.stored = engine, study, into, stored
+        self.notes: list[Note] = []
+        self.set_aside: dict[str, dict[str, int]] = {}
+        self._tables: dict[str, SourceTable] = {}
+
+    def open(self, name: str) -> SourceTable:
+        if name not in self._tables:
+            with_ancestors(self.study, [name])  # refuses a cycle
+            try:
+                self._tables[name] = self._read(name)
+            except AbsentTable as absent:
+                raise InputError(
+                    f"sources.{name}: name the table to read with `table`. The database has "
+                    f"{', '.join(absent.tables) or 'no tables'}."
+                ) from None
+        return self._tables[name]
+
+    def open_if_there(self, name: str) -> SourceTable | None:
+        """For an OMOP table, which a folder or a database may lack."""
+        if name in self.study.sources:
+            return self.open(name)
+        if name not in self._tables and self._files(name):
+            try:
+                self._tables[name] = self._read(name)
+            except AbsentTable:
+                return None
+        return self._tables.get(name)
+
+    def count(self, name: str, set_aside: dict[str, int]) -> None:
+        self.set_aside[name] |= {reason: rows for reason, rows in set_aside.items() if rows}
+
+    def accounts(self) -> list[SourceRows]:
+        return [
+            SourceRows(
+                source=name,
+                read=table.row_count,
+                used=table.row_count - sum(self.set_aside[name].values()),
+                set_aside=self.set_aside[name],
+            )
+            for name, table in self._tables.items()
+        ]
+
+    def _settings(self, name: str) -> Source:
+        if name in self.study.sources:
+            return self.study.sources[name]
+        shared = self.study.sources["omop"]
+        return shared.model_copy(update={"table": ".".join(filter(None, [shared.table, name]))})
+
+    def _roles(self, name: str) -> Sequence[Role]:
+        if name in main_sources(self.study):
+            return ROLES[name]
+        return omop.COLUMNS.get(name, ()) if "omop" in self.study.sources else ()
+
+    def _files(self, name: str) -> list[Path]:
+        if name in self.study.sources:
+            return matching_files(name, self.study.sources[name].path or Path())
+        return omop_files(self.study.sources["omop"]).get(name, [])
+
+    def _read(self, name: str) -> SourceTable:
+        source = self._settings(name)
+        roles = self._roles(name)
+        folder = self.into if name in self.stored else self.engine.scratch
+        if name in ROLES and name not in self.study.sources:
+            self.engine.set_variables(procedure_concepts=source.procedure_concepts)
+            query = omop.packaged_query(name)
+            parents, lacks = omop.relations(query, self.open_if_there)
+            self.notes += [note for note in lacks if note not in self.notes]
+            snapshots = [self._snapshot_query(name, query, parents, folder)]
+        elif source.sql:
+            query = Query.from_file(source.sql)
+            if "getvariable" in query.words():
+                raise InputError(f"{query.place}: only a cohort's SQL has variables. Write a date.")
+            parents = {p: self.open(p).for_queries() for p in parents_of(self.study, name, query)}
+            snapshots = [self._snapshot_query(name, query, parents, folder)]
+        else:
+            snapshots = self._snapshot_files(name, source, roles, folder)
+        table = assemble(self.engine, name, source, roles, snapshots, folder)
+        self.notes += [note for snapshot in snapshots for note in snapshot.notes]
+        self.notes += column_notes(table, roles) if name != "products" else []
+        faults = self._ragged_rows(snapshots) + parse_columns(table, roles)
+        self.notes += placeholder_notes(table)
+        if roles is FILLS:
+            faults += self._identify_products(table)
+        self.set_aside[name] = set_aside_unreadable(table, faults, self.into)
+        return table
+
+    def _identify_products(self, fills: SourceTable) -> list[Fault]:
+        has_products = "products" in self.study.sources
+        check_dose_columns(fills, has_products)
+        names = checked_names(self.study.dose.names)
+        products = ProductTable(self.open("products"), names) if has_products else None
+        return identify_products(fills, products, names)
+
+    def _snapshot_files(
+        self, name: str, source: Source, roles: Sequence[Role], folder: Path
+    ) -> list[Snapshot]:
+        files = self._files(name)
+        if not files:
+            raise InputError(f"sources.omop: there is no file for the table {name}. Add it.")
+        root = os.path.commonpath([file.parent for file in files])
+        wanted = wanted_headers(source, roles)
+        return [
+            snapshot
+            for file in files
+            for snapshot in read_file(
+                Request(
+                    self.engine, name, source, file, str(file.relative_to(root)), wanted, folder
+                )
+            )
+        ]
+
+    def _snapshot_query(
+        self, name: str, query: Query, tables: dict[str, str], folder: Path
+    ) -> Snapshot:
+        sql = over_tables(self.engine, query, tables)
+        file = folder / f"{self.engine.new_name(name)}.parquet"
+        with explained(query.place):
+            headers = list(self.engine.columns(f"({sql})"))
+            self.engine.write(sql, file)
+        parents = [self._tables[parent] for parent in tables if parent in self._tables]
+        commas = any(p.layout.decimal_commas or p.source.decimal == "," for p in parents)
+        return Snapshot(f"the result of {query.place}", file, headers, decimal_commas=commas)
+
+    def _ragged_rows(self, snapshots: Sequence[Snapshot]) -> list[Fault]:
+        ids = [n * ROWS_PER_PART + i for n, part in enumerate(snapshots) for i in part.ragged_rows]
+        if not ids:
+            return []
+        table = self.engine.new_name("ragged")
+        self.engine.store(table, pl.DataFrame({"id": ids}))
+        return [Fault("", RAGGED, "", f"select id as {ROW_ID} from {table}")]

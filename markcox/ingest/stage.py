@@ -1,0 +1,74 @@
+"""The first stage: from the study's files to typed, corrected tables."""
+
+from pathlib import Path
+
+from markcox.db.engine import open_engine
+from markcox.drugs.factors import own_factors
+from markcox.drugs.names import checked_names
+from markcox.errors import InputError
+from markcox.findings import Findings
+from markcox.ingest.tables.source_table import ROW_ID, SourceTable
+from markcox.study import Study
+
+from . import omop
+from .corrections import apply_corrections, define_reported_fills, doubtful_voids, exclude_animals
+from .linkage import link
+from .sources import Sources
+
+
+def ingest(study: Study, into: Path) -> None:
+    own_factors(study.dose)  # a slip here should not wait for the files to be read
+    checked_names(study.dose.names)
+    stored = ["gaps"] if "gaps" in study.sources else ["surgeries", "fills"]
+    with open_engine(study.duckdb, into) as engine:
+        sources = Sources(engine, study, into, stored)
+        tables = [_open_with_rows(sources, name) for name in stored]
+        findings = _gap_table(sources, *tables) if len(tables) == 1 else _registry(sources, *tables)
+        for table in tables:
+            table.save()
+    findings.adding(sources=sources.accounts(), notes=sources.notes).save(into)
+
+
+def _open_with_rows(sources: Sources, name: str) -> SourceTable:
+    table = sources.open(name)
+    if table.row_count == sum(sources.set_aside[name].values()):
+        is_packaged = name == "surgeries" and name not in sources.study.sources
+        origin = (
+            "procedure_concepts under [sources.omop]" if is_packaged else "the extract or query"
+        )
+        raise InputError(f"{table.label}: there are no rows. Check {origin}.")
+    return table
+
+
+def _gap_table(sources: Sources, gaps: SourceTable) -> Findings:
+    if any(reason.startswith("Unreadable") for reason in sources.set_aside["gaps"]):
+        # A subject's weight depends on all of its gaps.
+        every_row = gaps.typed(with_excluded=True)
+        broken = f"(select subject from {every_row} semi join faulty using ({ROW_ID}))"
+        others = gaps.exclude(
+            f"select {ROW_ID} from {gaps.typed()} semi join {broken} using (subject)"
+        )
+        sources.count("gaps", {"Another row of the subject is unreadable": others})
+    return Findings()
+
+
+def _registry(sources: Sources, surgeries: SourceTable, fills: SourceTable) -> Findings:
+    if "fills" not in sources.study.sources:
+        undispensed = fills.exclude(omop.undispensed_rows(fills))
+        sources.count("fills", {"Ordered, administered or listed, not dispensed": undispensed})
+    sources.count("fills", {"Veterinary": exclude_animals(fills)})
+    checks, notes, has_strangers = link(surgeries, fills)
+    define_reported_fills(fills)
+    if has_strangers:
+        strangers = sources.engine.value(
+            "select count(*) from reported_fills anti join surgeries_ids using (patient_id)"
+        )
+        sources.count("fills", {"The patient has no surgery": strangers})
+    corrected, correction_checks = apply_corrections(fills, sources.into)
+    sources.count("fills", corrected)
+    notes += doubtful_voids(fills)
+    months = sources.engine.rows(
+        f"select strftime(fill_date, '%Y-%m'), sum(rows) from {fills.lookup_of('fill_date')} "
+        "where fill_date is not null group by 1 order by 1"
+    )
+    return Findings(checks=checks + correction_checks, notes=notes, fills_by_month=dict(months))

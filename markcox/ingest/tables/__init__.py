@@ -1,0 +1,1 @@
+"""A source's rows as one table, whose columns have roles and types."""

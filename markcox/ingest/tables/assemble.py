@@ -1,0 +1,155 @@
+"""Lines up the columns of a source's files under common names."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import polars as pl
+
+from markcox.db.engine import Engine, literal, read_parquet
+from markcox.errors import InputError
+from markcox.findings import Note
+from markcox.ingest.readers.headers import Wanted, describe_columns, find_column, tidy, unique_names
+from markcox.ingest.readers.snapshot import Snapshot
+from markcox.study.records import Source
+from markcox.text import squash
+
+from .roles import Role
+from .source_table import Layout, Part, SourceTable
+
+_KEPT_TYPES = re.compile(
+    r"VARCHAR|BOOLEAN|DATE|DOUBLE|U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?|DECIMAL.*"
+)
+
+
+def wanted_headers(source: Source, roles: Sequence[Role]) -> Wanted:
+    """The names by which a header row is known."""
+    mapped = {squash(ours): theirs for ours, theirs in source.columns.items() if theirs}
+    unmapped = [role for role in roles if role.required and squash(role.name) not in mapped]
+    return [{squash(theirs)} for theirs in mapped.values()] + [
+        {squash(header) for header in (role.name, *role.aliases)} for role in unmapped
+    ]
+
+
+def assemble(
+    engine: Engine,
+    name: str,
+    source: Source,
+    roles: Sequence[Role],
+    snapshots: Sequence[Snapshot],
+    folder: Path,
+) -> SourceTable:
+    parts, found_types = [], dict[str, set[str]]()
+    for snapshot in snapshots:
+        stored = _stored_cells(engine, snapshot.file)
+        columns = unique_names(snapshot.label, snapshot.headers)
+        positions = _rename(snapshot.label, name, source, roles, columns)
+        cells = {column: stored[i] for column, i in positions.items() if i < len(stored)}
+        for column in positions:
+            kinds = found_types.setdefault(column, set())
+            kinds.update([cells[column][1]] if column in cells else [])
+        parts.append(
+            Part(
+                label=snapshot.label,
+                file=snapshot.file.name,
+                rows=engine.value(f"select count(*) from {read_parquet(snapshot.file)}"),
+                first_row=snapshot.first_row,
+                cells={column: sql for column, (sql, _) in cells.items()},
+                width=len(stored),
+            )
+        )
+    layout = Layout(
+        name=name,
+        source=source,
+        parts=parts,
+        types={c: k.pop() if len(k) == 1 else "VARCHAR" for c, k in found_types.items()},
+        decimal_commas=any(snapshot.decimal_commas for snapshot in snapshots),
+        mixed_styles=len({snapshot.decimal_commas for snapshot in snapshots}) > 1,
+    )
+    return SourceTable(engine, folder, layout)
+
+
+def _stored_cells(engine: Engine, file: Path) -> list[tuple[str, str]]:
+    """SQL and a type for each of a snapshot's columns."""
+    cells = []
+    for index, kind in enumerate(engine.columns(read_parquet(file)).values()):
+        cell = f"c{index}"
+        if kind.startswith(("TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ")):  # the date in its own zone
+            with file.open("rb") as opened:
+                stored = list(pl.read_parquet_schema(opened).values())[index]
+            zone = getattr(stored, "time_zone", None) or "UTC"
+            cells.append((f"timezone({literal(zone)}, {cell}::timestamptz)", "TIMESTAMP"))
+        elif kind.startswith("TIMESTAMP"):
+            cells.append((cell, "TIMESTAMP"))
+        elif kind == "FLOAT":  # 28.8, not 28.799999237
+            cells.append((f"{cell}::varchar::double", "DOUBLE"))
+        else:
+            cells.append((cell, kind if _KEPT_TYPES.fullmatch(kind) else "VARCHAR"))
+    return cells
+
+
+def _rename(
+    label: str, name: str, source: Source, roles: Sequence[Role], columns: list[str]
+) -> dict[str, int]:
+    """Each column's position, under the name that it has from now on."""
+    by_spelling = {squash(n): role.name for role in roles for n in (*role.aliases, role.name)}
+    origins: dict[str, str | None] = {}
+    for ours, theirs in source.columns.items():
+        origin = find_column(label, theirs, columns) if theirs else None
+        if theirs and origin is None:
+            raise InputError(
+                f"{label}: there is no column '{theirs}', which columns names under "
+                f"[sources.{name}].{describe_columns(theirs, columns)}"
+            )
+        origins[by_spelling.get(squash(ours), tidy(ours))] = origin
+    free = [column for column in columns if column not in origins.values()]
+    for role in roles:
+        if role.name not in origins:
+            found = (find_column(label, header, free) for header in (role.name, *role.aliases))
+            origins[role.name] = next(filter(None, found), None)
+        if role.required and origins[role.name] is None:
+            raise InputError(
+                f"{label}: there is no column {role.name}.{describe_columns(role.name, columns)} "
+                f'If it has another name, set columns = {{ {role.name} = "ITS NAME" }} under '
+                f"[sources.{name}]."
+            )
+    origins = {column: column for column in columns if column not in origins} | origins
+    return {ours: columns.index(origin) for ours, origin in origins.items() if origin}
+
+
+def placeholder_notes(table: SourceTable) -> list[Note]:
+    return [
+        Note(
+            code="placeholder_dates",
+            text=f"{{count}} rows of {table.section} have a {column} up to 1900 or from 2099, "
+            "which was taken as missing.",
+            count=rows,
+        )
+        for column, rows in table.placeholders.items()
+        if rows
+    ]
+
+
+def column_notes(table: SourceTable, roles: Sequence[Role]) -> list[Note]:
+    """Warns where a rule will not apply, or apply to only some files, for want of a column."""
+    ignored = {squash(ours) for ours, theirs in table.source.columns.items() if not theirs}
+    taken = {role.name for role in roles}
+    notes = []
+    for role in roles:
+        lacking = [part.label for part in table.layout.parts if role.name not in part.cells]
+        if role.name in table.columns and lacking:
+            text = (
+                f"{lacking[0]} has no column {role.name}, though other files of {table.section} do."
+            )
+            notes.append(Note(code="column_in_some_files", text=text))
+        elif lacking and role.resembles and squash(role.name) not in ignored:
+            notes += [
+                Note(
+                    code="unused_column",
+                    text=f"The column {column} of {table.section} is not read as {role.name}. If "
+                    f'it should be, set columns = {{ {role.name} = "{column}" }}.',
+                )
+                for column in table.columns
+                if re.search(role.resembles, squash(column)) and column not in taken
+            ]
+    return notes

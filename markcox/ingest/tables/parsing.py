@@ -1,0 +1,171 @@
+"""Gives a table's columns their types, and finds the rows that cannot have them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import polars as pl
+
+from markcox.db.engine import literal
+from markcox.errors import InputError
+from markcox.ingest.readers.headers import describe_columns, find_column
+from markcox.ingest.values.ambiguity import Ambiguous
+from markcox.ingest.values.dates import NO_DATE, TIME_OF_DAY, is_placeholder, parse_dates
+from markcox.ingest.values.numbers import parse_numbers, shows_decimal_comma
+from markcox.ingest.values.words import IS_ANIMAL, STATUSES, YES_NO, decode, without_missing
+from markcox.text import squash
+
+from .roles import ROLES, Kind, Role
+from .source_table import Distinct, SourceTable, raw_cell
+
+_LARGEST_AMOUNT = 1e9  # of a dose or a quantity; sums of them are exact decimals
+_EXPECTED: dict[
+    Kind, tuple[str, str]
+] = {  # what is wrong with a value, and a setting that may help
+    "id": ("an id that a spreadsheet has rounded", ""),
+    "date": ("not a date", "set date_format, list it under missing, "),
+    "number": ("not a number", "list the word under missing, "),
+    "length": ("not a number from 0 up", ""),
+    "event": ("neither 0 nor 1", ""),
+    "status": ("not a known status", "give its meaning in status_codes, "),
+    "species": ("not a known species", "write human or animal, "),
+    "partial": ("not yes, no or a number", ""),
+}
+
+
+@dataclass(frozen=True)
+class Fault:
+    column: str
+    reason: str
+    cure: str
+    row_ids: str  # a query
+
+
+def declared_types(table: SourceTable) -> dict[str, Kind]:
+    """The source's `types`, by column. A column with a date_format of its own is a date."""
+    formats = table.source.date_format
+    dates = dict.fromkeys(formats if isinstance(formats, dict) else (), "date")
+    declared: dict[str, Kind] = {}
+    for given, kind in (dates | table.source.types).items():
+        column = find_column(table.label, given, table.columns)
+        if column is None:
+            raise InputError(
+                f"{table.label}: there is no column '{given}', which types or date_format names "
+                f"under {table.section}.{describe_columns(given, table.columns)}"
+            )
+        declared[column] = kind  # type: ignore[assignment]
+    return declared
+
+
+def distinct_values(table: SourceTable, column: str, kind: Kind = "text") -> Distinct:
+    """Drops the time of day first where there is one, or each row would be distinct."""
+    key, stored = raw_cell(column), table.layout.types[column]
+    if kind == "date" and stored == "TIMESTAMP":
+        key += "::date"
+    elif kind == "date" and stored == "VARCHAR":
+        first = f"(select {key} as cell from {table.raw()} as raw limit 1000)"
+        if table.engine.value(f"select bool_or(contains(cell, ':')) from {first}"):
+            key = f"regexp_replace({key}, {literal(TIME_OF_DAY)}, '')"
+    distinct = table.distinct([key])
+    if stored == "VARCHAR" and kind != "id" and shows_decimal_comma(distinct.values["k0"]):
+        table.layout.decimal_commas = True
+    return distinct
+
+
+@contextmanager
+def placed(table: SourceTable, distinct: Distinct, column: str) -> Iterator[None]:
+    """Says where an ambiguity is, and under which section to settle it."""
+    try:
+        yield
+    except Ambiguous as doubt:
+        place = table.first_place(distinct, doubt.where, column)
+        raise InputError(f"{place}: {doubt} under {table.section}.") from None
+
+
+def parse_columns(table: SourceTable, roles: Sequence[Role]) -> list[Fault]:
+    """Adds a lookup for each role and each declared type that calls for one."""
+    present = {role.name: role for role in roles if role.name in table.columns}
+    declared = {column: Role(column, kind) for column, kind in declared_types(table).items()}
+    table.layout.verbatim_columns = [c for c, role in declared.items() if role.kind == "text"]
+    parsed = [r for r in (declared | present).values() if r.kind not in ("text", "code")]
+    # All are gathered first, as one column's decimal commas cast doubt on another's points.
+    gathered = [(role, distinct_values(table, role.name, role.kind)) for role in parsed]
+    return [fault for role, distinct in gathered for fault in _parse_column(table, role, distinct)]
+
+
+def _parse_column(table: SourceTable, role: Role, distinct: Distinct) -> Iterator[Fault]:
+    text = without_missing(distinct.values["k0"], table.source, is_text=False)
+    if role.kind == "date":
+        text = text.set(text.str.contains(NO_DATE).fill_null(False), None)
+    with placed(table, distinct, role.name):
+        values = parse(table, role.name, role.kind, text)
+    if role.kind == "date" and role in ROLES.get(table.name, ()):
+        is_blank = is_placeholder(values)
+        text, values = text.set(is_blank, None), values.set(is_blank, None)
+        table.placeholders[role.name] = int(distinct.values["rows"].filter(is_blank).sum())
+    if role.kind == "id" and _is_unchanged(table, distinct, role.name, values):
+        table.layout.tidy_columns.append(role.name)
+    else:
+        table.add_lookup(distinct, values.to_frame(role.name))
+    if role.name == "patient_id":
+        table.ids = distinct.values.select(id=values, rows="rows").drop_nulls()
+    if (is_wrong := text.is_not_null() & values.is_null()).any():
+        yield Fault(role.name, *_EXPECTED[role.kind], table.rows_with(distinct, is_wrong))
+    if role.required and not role.may_be_empty and text.has_nulls():
+        reason = "missing or a placeholder" if table.placeholders.get(role.name) else "missing"
+        yield Fault(role.name, reason, "", table.rows_with(distinct, text.is_null()))
+
+
+def _is_unchanged(table: SourceTable, distinct: Distinct, column: str, ids: pl.Series) -> bool:
+    """Tidy ids, the usual case, need no lookup, which would have a row for every patient."""
+    if table.layout.types[column] != "VARCHAR":
+        return False
+    raw = table.engine.frame(f"select k0 from {distinct.table}")["k0"]
+    return (raw == ids).all()
+
+
+def parse(table: SourceTable, column: str, kind: Kind, text: pl.Series) -> pl.Series:
+    """Null where the text is not of that kind."""
+    match kind:
+        case "id":
+            text = _without_exponent(text.str.strip_prefix("'"))
+            is_rounded = text.str.contains(r"^\d(\.\d+)?[eE]\+\d+$").fill_null(False)
+            whole = text.str.replace(r"^(\d+)\.0+$", "${1}").str.replace(r'^="(.*)"$', "${1}")
+            return whole.set(is_rounded, None)
+        case "date":
+            return parse_dates(text, _date_format(table, column))
+        case "number":
+            return _numbers(table, column, text)
+        case "length":
+            lengths = _numbers(table, column, text)
+            return lengths.set((lengths < 0).fill_null(False), None)
+        case "event":
+            return decode(text.str.replace(",", "."), YES_NO).cast(pl.Int8)
+        case "status":
+            return decode(text, STATUSES | table.source.status_codes)
+        case "species":
+            return decode(text, IS_ANIMAL)
+        case "partial":
+            return decode(text, YES_NO).cast(pl.Float64).fill_null(_numbers(table, column, text))
+    return text
+
+
+def _without_exponent(ids: pl.Series) -> pl.Series:
+    """R writes 100000 as 1e+05. A spreadsheet, which rounds, writes a capital E."""
+    short = ids.filter(ids.str.contains(r"^[1-9]e\+0\d$"))
+    return ids.replace({one: str(int(float(one))) for one in short}) if len(short) else ids
+
+
+def _numbers(table: SourceTable, column: str, text: pl.Series) -> pl.Series:
+    decimal = table.source.decimal if table.layout.types[column] == "VARCHAR" else "."
+    numbers = parse_numbers(text, decimal, table.layout.decimal_commas, table.layout.mixed_styles)
+    if table.name != "fills":
+        return numbers
+    return numbers.set((numbers.abs() > _LARGEST_AMOUNT).fill_null(False), None)
+
+
+def _date_format(table: SourceTable, column: str) -> str | None:
+    formats = table.source.date_format
+    if not isinstance(formats, dict):
+        return formats
+    return next((f for given, f in formats.items() if squash(given) == squash(column)), None)

@@ -1,0 +1,55 @@
+"""The words that people and systems write for missing, yes and no, and a fill's status."""
+
+import polars as pl
+
+from markcox.study.records import Source
+from markcox.text import fold
+
+_MISSING = {"na", "n/a", "n.a.", "nan", "nat", "null", "(null)", "<na>", "\\n", "missing"}
+_MISSING |= {".", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "#n/a", "#null!"}
+# In a column of text, these are answers: an insurance of "None", a race of "Unknown".
+_MISSING_UNLESS_TEXT = {"none", "nil", "unknown", "unk", "not available", "not recorded"}
+
+YES_NO = dict.fromkeys(["yes", "y", "true", "t", "1", "1.0"], True)
+YES_NO |= dict.fromkeys(["no", "n", "false", "f", "0", "0.0"], False)
+
+_STATUS_WORDS = {  # the numbers are those of the ASAP standard for monitoring programmes
+    "new": "0 n new original paid dispensed filled active valid complete completed final",
+    "revision": "1 revise revised revision correction corrected update updated amended",
+    "void": "2 v void voided cancel canceled cancelled delete deleted reversed",
+    "reversal": "reversal reverse",
+    "partial": "partial",
+}
+STATUSES = {word: status for status, words in _STATUS_WORDS.items() for word in words.split()}
+STATUSES |= {"new record": "new", "partial fill": "partial"}
+
+_ANIMAL_WORDS = "2 animal veterinary vet pet dog canine cat feline horse equine rabbit bird"
+IS_ANIMAL = dict.fromkeys(_ANIMAL_WORDS.split(), True) | {"veterinary patient": True}
+IS_ANIMAL |= dict.fromkeys(["1", "h", "human", "person"], False)
+
+
+def folded(text: pl.Series) -> pl.Series:
+    return text.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s+", " ")
+
+
+def missing_words(source: Source, *, is_text: bool) -> set[str]:
+    words = _MISSING | {fold(word) for word in source.missing}
+    return words if is_text else words | _MISSING_UNLESS_TEXT
+
+
+def without_missing(text: pl.Series, source: Source, *, is_text: bool) -> pl.Series:
+    bare = text.str.to_lowercase()
+    words = list(missing_words(source, is_text=is_text))
+    # A code such as -99 reads "-99.0" where the file stores it as a number.
+    return text.set(bare.is_in(words) | bare.str.strip_suffix(".0").is_in(words), None)
+
+
+def decode(text: pl.Series, meanings: dict[str, str] | dict[str, bool]) -> pl.Series:
+    """Each word's meaning, or null. The codes 02, 2 and 2.0 are one."""
+    by_code = dict(zip(_as_code(pl.Series(list(meanings))), meanings.values(), strict=True))
+    kind = pl.Series(list(meanings.values())).dtype
+    return _as_code(text).replace_strict(by_code, default=None, return_dtype=kind)
+
+
+def _as_code(text: pl.Series) -> pl.Series:
+    return folded(text).str.replace(r"^0*(\d+)(\.0+)?$", "${1}")

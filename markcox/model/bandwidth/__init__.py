@@ -1,0 +1,1 @@
+"""The rules that choose how wide each window is."""

@@ -1,0 +1,1 @@
+"""From a gap table to the arrays that every fit shares."""

@@ -1,0 +1,159 @@
+"""One covariate's values, as numbers or as levels with a reference."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from markcox import limits
+from markcox.errors import InputError, did_you_mean
+from markcox.findings import Note
+from markcox.model.settings import Covariate, Level, is_number
+
+UNKNOWN = "Unknown"
+_SYNONYMS = (("yes", "y", "true", "t", "1"), ("no", "n", "false", "f", "0"))
+# Past this many levels, a covariate with a level for every other subject is taken for an id.
+_LEVELS_OF_AN_ID = 20
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    levels: tuple[str, ...] = ()  # in the order shown, with the reference; none for a number
+    reference: str | None = None
+    per: float = 1.0
+    cuts: tuple[float, ...] | None = None
+
+    @property
+    def compared_levels(self) -> list[str | None]:
+        """One entry a coefficient."""
+        return [level for level in self.levels if level != self.reference] or [None]
+
+    def level_of(self, value: Level) -> str | None:
+        """The level that a user means: by its name, or for bands by a value inside one."""
+        if self.cuts and is_number(value):
+            return _band_names(self.cuts)[np.searchsorted(self.cuts, value, side="right")]
+        by_key = {_key(level): level for level in self.levels}
+        key = _key(level_text(value))
+        if key not in by_key and set(by_key) - {_key(UNKNOWN)} in ({"yes", "no"}, {"0", "1"}):
+            alike = next((words for words in _SYNONYMS if key in words), ())
+            key = next((word for word in alike if word in by_key), key)
+        return by_key.get(key)
+
+
+def level_text(value: Level) -> str:
+    if isinstance(value, bool):
+        return "Yes" if value else "No"
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _key(level: str) -> str:
+    return "".join(level.split()).casefold()
+
+
+def _band_names(cuts: tuple[float, ...]) -> list[str]:
+    ends = [level_text(float(cut)) for cut in cuts]
+    return [f"<{ends[0]}", *(f"{a} to <{b}" for a, b in pairwise(ends)), f"{ends[-1]}+"]
+
+
+def code(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Series:
+    """`values` as Float64, or as an Enum of levels in order. Missing values are null."""
+    place = f"covariate '{covariate.name}'"
+    if values.dtype.is_temporal():
+        raise InputError(
+            f"{place}: this is a date or time. Derive a number from it, such as a year."
+        )
+    is_numeric = values.dtype.is_numeric() or values.dtype == pl.Null
+    if is_numeric:
+        array = values.cast(pl.Float64).to_numpy()
+        if np.isinf(array).any():
+            raise InputError(f"{place}: a value is infinite. Correct it, or leave it empty.")
+        values = pl.Series(values.name, array, nan_to_null=True)
+    if covariate.cuts is not None:
+        if not is_numeric:
+            raise InputError(f"{place}: cuts need numbers, and this column is text. Remove cuts.")
+        bands = _band_names(covariate.cuts)
+        band = np.searchsorted(covariate.cuts, values.to_numpy(), side="right")
+        coded = pl.Series(values.name, bands, dtype=pl.Enum(bands)).gather(band)
+        coded = coded.scatter(values.is_null().arg_true(), None) if values.has_nulls() else coded
+    elif values.dtype == pl.Boolean:
+        coded = values.replace_strict(
+            [False, True], ["No", "Yes"], return_dtype=pl.Enum(["No", "Yes"])
+        )
+    elif not is_numeric or covariate.wants_levels:
+        coded = _levels(covariate, values, notes)
+    else:
+        return values
+    if covariate.per != 1:
+        raise InputError(f"{place}: per is for a number, and this has levels. Remove per.")
+    return _with_unknown(coded) if covariate.missing == "unknown" and coded.has_nulls() else coded
+
+
+def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Series:
+    """Spellings that differ only in case or spaces become the most frequent one."""
+    order = values.dtype.categories.to_list() if isinstance(values.dtype, pl.Enum) else None
+    if not (values.dtype.is_numeric() or values.dtype == pl.String):
+        values = values.cast(pl.String)
+    counted = values.rename("value").value_counts()
+    count = len(counted) - values.has_nulls()
+    if count > min(limits.MAX_LEVELS, max(_LEVELS_OF_AN_ID, len(values) // 2)):
+        raise InputError(
+            f"covariate '{covariate.name}': it has {count:,} levels, and the limit is "
+            f"{limits.MAX_LEVELS}, or one for every two subjects. If it is an id, remove it. If it "
+            "is a measurement, store it as numbers or give cuts. Otherwise group its levels."
+        )
+    count_of = dict(sorted(row for row in counted.rows() if row[0] is not None))
+    spelling: dict[str, str] = {}
+    for value in sorted(count_of, key=lambda value: -count_of[value]):
+        spelling.setdefault(_key(level_text(value)), level_text(value).strip())
+    level_of = {value: spelling[_key(level_text(value))] or None for value in count_of}
+    if len(spelling) < len(level_of):
+        text = f"Levels of {covariate.name} that differ only in case or spaces were merged."
+        notes.append(Note(code="levels_merged", text=text))
+    ordered = (level_of[value] for value in order or level_of if value in level_of)
+    levels = pl.Enum([level for level in dict.fromkeys(ordered) if level])
+    if values.dtype != pl.String or any(value != level for value, level in level_of.items()):
+        values = values.replace_strict(level_of, default=None, return_dtype=pl.String)
+    return values.cast(levels)
+
+
+def _with_unknown(coded: pl.Series) -> pl.Series:
+    levels = categories(coded)
+    unknown = next((level for level in levels if _key(level) == _key(UNKNOWN)), UNKNOWN)
+    levels = [*(level for level in levels if level != unknown), unknown]
+    return coded.cast(pl.String).fill_null(unknown).cast(pl.Enum(levels))
+
+
+def categories(coded: pl.Series) -> list[str]:
+    return coded.dtype.categories.to_list() if isinstance(coded.dtype, pl.Enum) else []
+
+
+def describe(covariate: Covariate, coded: pl.Series) -> Term:
+    """Settles the order of a coded column's levels, and its reference."""
+    levels = categories(coded)
+    if not levels:
+        return Term(covariate.name, per=covariate.per)
+    found = Term(covariate.name, tuple(levels), cuts=covariate.cuts)
+    # A listed level that nobody has keeps its row, so that tables line up across refreshes.
+    listed = [found.level_of(level) or level_text(level) for level in covariate.levels or ()]
+    found = Term(found.name, tuple(dict.fromkeys([*listed, *levels])), cuts=found.cuts)
+    if covariate.reference is None:
+        # A band, or a listed level, can be empty.
+        codes = coded.to_physical().to_numpy()
+        reference = next(x for x in found.levels if x in levels and levels.index(x) in codes)
+    elif matched := found.level_of(covariate.reference):
+        reference = matched
+    elif len(found.levels) == 1:  # a subgroup that lacks the reference
+        reference = level_text(covariate.reference)
+        return Term(found.name, (reference, *found.levels), reference)
+    else:
+        wanted = level_text(covariate.reference)
+        raise InputError(
+            f"covariate '{covariate.name}': the reference '{wanted}' is not one of its levels."
+            + (did_you_mean(wanted, found.levels) or " Name a level that is in the data.")
+        )
+    # A lone level keeps a row, where its status can say that it is constant.
+    return Term(
+        found.name, found.levels, reference if len(found.levels) > 1 else None, 1, found.cuts
+    )

@@ -1,0 +1,155 @@
+"""The result of a fit, and all that can be asked of it."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from markcox import limits
+from markcox.errors import InputError
+from markcox.model.bandwidth.choice import WindowChoice, windows_at
+from markcox.model.data.model_data import ModelData
+from markcox.model.data.terms import level_text
+from markcox.model.inference.curve import contrast_frame, curve_frame
+from markcox.model.inference.dose_tests import tests_frame
+from markcox.model.inference.hazards_check import hazards_check_frame
+from markcox.model.inference.joint import Joint, join
+from markcox.model.prediction.forecast import Forecast
+from markcox.model.prediction.hazard_jumps import HazardJumps, knot_marks
+from markcox.model.prediction.profiles import Profile, baseline_profile, read_profile
+from markcox.model.solver.window_fit import Window, WindowFit
+
+from .cautions import data_cautions, fit_cautions
+from .frames import estimates_frame, windows_frame
+from .settings import Level, ModelSettings
+
+Marks = int | Iterable[float]
+
+
+class FittedModel:
+    """Estimates at each mark and for the non-mark-specific model.
+
+    It holds the gap table, so it is patient-level data. The frames that it returns are aggregate,
+    but their counts are not suppressed.
+    """
+
+    def __init__(
+        self,
+        problem: ModelData,
+        settings: ModelSettings,
+        choice: WindowChoice,
+        fits: Sequence[WindowFit],
+    ) -> None:
+        self.problem = problem
+        self.settings = replace(settings, mark_range=(problem.scale.low, problem.scale.high))
+        self.terms = problem.design.terms
+        self.counts = problem.counts
+        self.estimates = estimates_frame(problem, fits, settings.confidence)
+        self.windows = windows_frame(problem, fits[:-1])
+        self.bandwidth_criterion = choice.criterion
+        self.warnings = (
+            *problem.notes,
+            *data_cautions(problem),
+            *choice.notes,
+            *fit_cautions(problem, fits),
+        )
+        self._fits = {one.window: one for one in fits}
+        self._marked = choice.windows[:-1]
+        self._joints: dict[frozenset[float], Joint] = {}
+
+    def analysed_gaps(self) -> pl.DataFrame:
+        """The subjects analysed, a row a gap, with covariates as coded. Patient-level."""
+        return self.problem.analysed_gaps()
+
+    def curve(self, marks: Marks = 50) -> pl.DataFrame:
+        """Estimates with simultaneous bands, and the cumulative coefficient.
+
+        `marks` is a list, or how many to space evenly from the fit's lowest mark to its highest.
+        """
+        return curve_frame(
+            self.problem, self._joint(marks), self.settings.confidence, self.settings.seed
+        )
+
+    def contrast(self, from_mark: float, to_mark: float) -> pl.DataFrame:
+        """Each coefficient at `to_mark`, less its value at `from_mark`."""
+        joint = self._joint([from_mark, to_mark])
+        return contrast_frame(self.problem, joint, from_mark, to_mark, self.settings.confidence)
+
+    def tests(
+        self, marks: Marks | None = None, *, trends: Sequence[Mapping[str, Any]] = ()
+    ) -> pl.DataFrame:
+        """For each covariate, tests of no effect and of a constant effect over the fit's marks.
+
+        Each of `trends`, such as `{"covariate": "race", "level": "Black", "direction":
+        "decreasing"}`, adds a one-sided test.
+        """
+        joint = self._joint(self.settings.marks if marks is None else marks)
+        return tests_frame(self.problem, joint, trends, self.settings.seed)
+
+    def check_hazards(self) -> pl.DataFrame:
+        """Tests that hazard ratios do not change with gap time, in each model."""
+        return hazards_check_frame(self.problem, list(self._fits.values()))
+
+    def predict(
+        self, profile: Mapping[str, Level], days: Sequence[float], *, cuts: Sequence[float] = ()
+    ) -> pl.DataFrame:
+        """The chance that a gap has ended by each day, with a mark in each band between `cuts`."""
+        return self._forecast(read_profile(self.problem, profile)).probabilities(days, cuts)
+
+    def mark_density(self, profile: Mapping[str, Level], days: Sequence[float]) -> pl.DataFrame:
+        """The distribution of the mark, given that the gap ends on each day."""
+        return self._forecast(read_profile(self.problem, profile)).mark_density(days)
+
+    def baseline_hazard(
+        self, days: Sequence[float], profile: Mapping[str, Level] | None = None
+    ) -> pl.DataFrame:
+        """The cumulative hazard at each mark: at reference levels and zeros, or for `profile`."""
+        problem = self.problem
+        names = [None] if problem.strata is None else list(map(level_text, problem.strata))
+        profiles = [baseline_profile(problem, stratum) for stratum in range(len(names))]
+        return pl.concat(
+            self._forecast(one)
+            .cumulative_hazard(days, self._marked)
+            .with_columns(stratum=pl.lit(names[one.stratum], pl.String))
+            for one in (profiles if profile is None else [read_profile(problem, profile)])
+        )
+
+    def _joint(self, marks: Marks) -> Joint:
+        at = self._grid(int(marks)) if isinstance(marks, Integral) else tuple(marks)  # type: ignore[arg-type]
+        if not at:
+            raise InputError("marks: there are none to work over. Give some.")
+        if frozenset(at) not in self._joints:
+            windows = windows_at(self.problem, self.settings, self._marked, at)
+            self._joints[frozenset(at)] = join(
+                self.problem, windows, self._fits, self.settings.seed
+            )
+        return self._joints[frozenset(at)]
+
+    def _grid(self, count: int) -> tuple[float, ...]:
+        if not 2 <= count <= limits.MAX_MARKS:
+            raise InputError(f"marks: ask for 2 to {limits.MAX_MARKS}, or list them.")
+        ends, scale = np.array(self.settings.marks, dtype=float), self.problem.scale
+        if len(ends) < 2:  # no span of its own, so take the bulk of the data's
+            ends = np.append(ends, np.clip(knot_marks(self.problem)[1:-1], scale.low, scale.high))
+        if len(ends) == 0:
+            return ()
+        grid = scale.from_unit(
+            np.linspace(scale.to_unit(ends.min()), scale.to_unit(ends.max()), count)
+        )
+        grid[[0, -1]] = ends.min(), ends.max()
+        return tuple(np.unique(np.clip(grid, ends.min(), ends.max())).tolist())
+
+    @cached_property
+    def _jumps(self) -> HazardJumps:
+        marks = tuple(knot_marks(self.problem).tolist())
+        windows = windows_at(
+            self.problem, replace(self.settings, mark_range=None), self._marked, marks
+        )
+        return HazardJumps(self.problem, list(windows), self._fits[Window()])
+
+    def _forecast(self, profile: Profile) -> Forecast:
+        return Forecast(self.problem, profile, self._jumps.for_profile(profile))

@@ -1,0 +1,1 @@
+"""What the model says about a given profile of covariates."""

@@ -1,0 +1,236 @@
+"""The dual-weighted partial likelihood, its derivatives and its residuals.
+
+    l(b) = sum over events of  w k [ b'Z - log S0(t) ]
+    S0(t) = sum over gaps at risk of w exp(b'Z)
+
+With r = exp(b'Z), d(t) the weight of the events at t, dL = d / S0, and c = r times the subject's
+weighted sum of dL over its times at risk:
+
+    score        sum over events of w k Z  -  Z'c
+    information  Z' diag(c) Z  -  sum over t of d(t) Zbar(t) Zbar(t)'
+
+The score costs O(gaps + subjects p), and the information O(gaps p + (subjects + times) p^2).
+
+A local-linear fit is a sum of these over nodes x, each at b0 + b1 x, so arrays have a column a
+node. The local-constant fit has one node.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from markcox.model.arrays import (
+    BoolArray,
+    FloatArray,
+    IntArray,
+    row_blocks,
+    row_starts,
+    spans,
+    weighted_gram,
+)
+from markcox.model.data.packed import Packed
+from markcox.model.data.risk_sets import RiskSets
+
+from .nodes import Nodes
+
+_SUBJECTS_A_BLOCK = 4096  # so that temporaries are reused memory, not fresh pages
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The events in a window, sorted by subject, and those that they are compared with."""
+
+    z: FloatArray
+    packed: Packed
+    risk_sets: RiskSets
+    subject: IntArray
+    gap: IntArray  # its place in the timeline
+    weight: FloatArray  # adds up to 1
+    left_out: IntArray  # subjects whose hazard is 0 in the limit
+
+
+class Likelihood:
+    def __init__(self, sample: Sample, nodes: Nodes, fixed: BoolArray | None = None) -> None:
+        """Coefficients are b0, then b1. Those that are `fixed` get no score or information."""
+        self.sample = sample
+        self.nodes = nodes
+        self.basis = nodes.basis
+        self.free = np.ones(len(self.basis) * sample.z.shape[1]) if fixed is None else 1.0 - fixed
+        self.event_weight = nodes.shares * sample.weight[:, None]
+        time, times = sample.risk_sets.time_of_event, sample.risk_sets.times
+        self.failing = np.column_stack([np.bincount(time, w, times) for w in self.event_weight.T])
+        self.by_subject = np.array(
+            [
+                np.bincount(sample.subject, w, len(sample.z))
+                for w in _by_basis(self.basis, self.event_weight)
+            ]
+        )
+        self.observed = np.concatenate([sample.packed.sums(w) for w in self.by_subject])
+
+    def __call__(self, coefficients: FloatArray) -> "LikelihoodAt":
+        return LikelihoodAt(self, coefficients)
+
+
+class LikelihoodAt:
+    def __init__(self, likelihood: Likelihood, coefficients: FloatArray) -> None:
+        self.likelihood = likelihood
+        self.coefficients = coefficients
+        self._sample = sample = likelihood.sample
+        self._basis = basis = likelihood.basis
+        linear = [sample.packed.times(row) for row in coefficients.reshape(len(basis), -1)]
+        log_risk = linear[0][:, None] if len(basis) == 1 else np.array(linear).T @ basis
+        log_risk[sample.left_out] = -np.inf
+        shift = log_risk.max()
+        log_risk -= shift
+        self._risk = np.exp(log_risk, out=log_risk)
+        self._totals = sample.risk_sets.totals(self._risk)
+        self.value = -np.inf
+        if self._totals.min() > 1e-280:  # else the step has underflowed, and will be halved
+            self.value = float(
+                likelihood.observed @ coefficients
+                - np.vdot(likelihood.failing, np.log(self._totals) + shift)
+            )
+
+    @cached_property
+    def _expected(self) -> FloatArray:
+        """c: subjects x nodes."""
+        expected = self._sample.risk_sets.exposure(self.likelihood.failing / self._totals)
+        return np.multiply(expected, self._risk, out=expected)
+
+    @cached_property
+    def _risk_by_time(self) -> csr_array:
+        """w r of each gap, at its last time at risk: subjects x (times x nodes)."""
+        risk_sets = self._sample.risk_sets
+        gaps = risk_sets.last_at_risk
+        risk = self._risk.take(gaps.row, axis=0) * gaps.data[:, None]
+        return _by_time_and_node(risk, gaps.col, risk_sets.starts, risk_sets.times)
+
+    @cached_property
+    def _means(self) -> FloatArray:
+        """Zbar: times x nodes x p."""
+        sums = (self._risk_by_time.T @ self._sample.z).reshape(*self._totals.shape, -1)
+        self._sample.risk_sets.accumulate_backward(sums)
+        return np.multiply(sums, 1 / self._totals[:, :, None], out=sums)
+
+    def score(self) -> FloatArray:
+        expected = [self._sample.packed.sums(w) for w in _by_basis(self._basis, self._expected)]
+        return (self.likelihood.observed - np.concatenate(expected)) * self.likelihood.free
+
+    def information(self) -> FloatArray:
+        z, failing, free = self._sample.z, self.likelihood.failing, self.likelihood.free
+        of_means = np.array(
+            [weighted_gram(self._means[:, node], d) for node, d in enumerate(failing.T)]
+        )
+
+        def moment(by_node: FloatArray) -> FloatArray:
+            expected = _by_basis(by_node[None], self._expected)[0]
+            return weighted_gram(z, expected) - np.tensordot(by_node, of_means, 1)
+
+        if len(self._basis) == 1:
+            return moment(self._basis[0])
+        # Measured from the lowest node, all three moments have weights from 0 up, which is quicker.
+        lowest = self._basis[1].min()
+        m0, m1, m2 = (moment((self._basis[1] - lowest) ** power) for power in range(3))
+        m1, m2 = m1 + lowest * m0, m2 + 2 * lowest * m1 + lowest**2 * m0
+        return np.block([[m0, m1], [m1, m2]]) * np.outer(free, free)
+
+    def score_residuals(self, projection: FloatArray) -> Iterator[FloatArray]:
+        """U_i' projection (to p columns), in blocks of subjects. Over gaps of length X, U_i sums
+
+        w [ event k (Z - Zbar(X))  -  r * sum over t <= X of (Z - Zbar(t)) dL(t) ]
+        """
+        sample, likelihood = self._sample, self.likelihood
+        means = self._take_projected_means(projection)
+        table = means.reshape(self._totals.size, -1)
+        jumps = likelihood.failing / self._totals
+        of_events = None
+        if len(self._basis) == 1 and jumps.min() > 0 and sample.weight.min() > 0:
+            gaps, events = self._from_running_sums(jumps[:, 0])
+        else:  # signed weights can cancel, so Zbar is used before it is overwritten
+            gaps = self._risk_by_time
+            of_events = (
+                self._events(-likelihood.event_weight, sample.risk_sets.time_of_event) @ table
+            )
+        means *= jumps[:, :, None]
+        sample.risk_sets.accumulate_forward(means)
+        surprise = (likelihood.by_subject - _by_basis(self._basis, self._expected)).T
+        for block in spans(len(sample.z), _SUBJECTS_A_BLOCK):
+            residuals = _rows(gaps, block) @ table
+            residuals += _rows(events, block) @ table if of_events is None else of_events[block]
+            z, factors = sample.z[block], surprise[block]
+            for part in row_blocks(z):
+                own = z[part, None, :] * factors[part, :, None]
+                residuals[part] += own.reshape(len(own), -1) @ projection
+            yield residuals
+
+    def _from_running_sums(self, jumps: FloatArray) -> tuple[csr_array, csr_array]:
+        """Two matrices that give both terms in Zbar from the running sum of Zbar dL alone.
+
+        Zbar(t) is that sum's step at t, over dL(t). This spares a subjects x p array.
+        """
+        sample = self._sample
+        time = sample.risk_sets.time_of_event
+        factor = sample.weight / jumps[time]
+        gaps = self._risk_by_time
+        del self._risk_by_time
+        gaps.data[sample.gap] -= factor
+        factor[sample.risk_sets.is_first_time[time]] = 0
+        return gaps, self._events(factor[:, None], np.maximum(time - 1, 0))
+
+    def _events(self, values: FloatArray, time: IntArray) -> csr_array:
+        starts = row_starts(self._sample.subject, len(self._sample.z))
+        return _by_time_and_node(values, time, starts, len(self._totals))
+
+    def schoenfeld_residuals(self, projection: FloatArray) -> FloatArray:
+        """w k (Z - Zbar(t))' projection, one row an event."""
+        sample = self._sample
+        parts = projection.reshape(len(self._basis), sample.z.shape[1], -1)
+        weight = self.likelihood.event_weight
+        events = _by_time_and_node(
+            weight, sample.risk_sets.time_of_event, np.arange(len(weight) + 1), len(self._totals)
+        )
+        residuals = -(
+            events @ self._take_projected_means(projection).reshape(self._totals.size, -1)
+        )
+        for part, by_event in zip(parts, self._basis @ weight.T, strict=True):
+            residuals += (sample.z[sample.subject] * by_event[:, None]) @ part
+        return residuals
+
+    def _take_projected_means(self, projection: FloatArray) -> FloatArray:
+        """Overwrites and gives up Zbar, which with continuous gaps is the largest array of all."""
+        means = self._means
+        del self._means
+        parts = projection.reshape(len(self._basis), means.shape[2], -1)
+        for node, basis in enumerate(self._basis.T):
+            at_node, part = means[:, node], np.tensordot(basis, parts, 1)
+            for block in row_blocks(at_node):
+                at_node[block] = at_node[block] @ part
+        return means
+
+
+def _by_basis(basis: FloatArray, by_node: FloatArray) -> FloatArray:
+    """basis @ by_node', sparing one node the slow product with a 1 x 1 matrix."""
+    return by_node.T if basis.size == 1 else basis @ by_node.T
+
+
+def _rows(matrix: csr_array, block: slice) -> csr_array:
+    """As `matrix[block]`, at a fraction of the cost."""
+    if block.stop - block.start == matrix.shape[0]:
+        return matrix
+    starts = matrix.indptr[block.start : block.stop + 1]
+    entries = slice(starts[0], starts[-1])
+    arrays = (matrix.data[entries], matrix.indices[entries], starts - starts[0])
+    return csr_array(arrays, shape=(len(starts) - 1, matrix.shape[1]))
+
+
+def _by_time_and_node(
+    values: FloatArray, time: IntArray, starts: IntArray, times: int
+) -> csr_array:
+    """A sparse matrix with a column for each time and node, from entries x nodes `values`."""
+    nodes = values.shape[1]
+    if nodes > 1:
+        time = (time[:, None] * nodes + np.arange(nodes, dtype=time.dtype)).ravel()
+    return csr_array((values.ravel(), time, starts * nodes), shape=(len(starts) - 1, times * nodes))

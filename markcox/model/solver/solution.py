@@ -1,0 +1,214 @@
+"""Solves one weighted set of events, and says which coefficients have an estimate."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from markcox.model import status
+from markcox.model.arrays import BoolArray, FloatArray, IntArray
+from markcox.model.data.design import Design
+from markcox.model.data.model_data import ModelData
+from markcox.model.data.risk_sets import RiskSets
+from markcox.model.newton import Curvature, Maximum, maximise
+from markcox.model.tolerances import (
+    FEW_SUBJECTS,
+    INTERPOLATION,
+    SHARE_OF_DIRECTION,
+    STEEPEST_RARE_SLOPE,
+)
+
+from .likelihood import Likelihood, LikelihoodAt, Sample
+from .nodes import NODE_COUNTS, NodeChooser, single_node
+
+
+@dataclass(frozen=True)
+class Restart:
+    """Enough to rebuild a solution without searching for it again."""
+
+    coefficients: FloatArray
+    node_count: int  # 1 for a local-constant fit
+    fixed: BoolArray | None
+    empty_sides: BoolArray  # of the design, whose subjects were left out
+
+
+@dataclass(frozen=True, repr=False)
+class Solution:
+    events: IntArray
+    point: LikelihoodAt
+    curvature: Curvature
+    restart: Restart
+
+    @property
+    def coefficients(self) -> FloatArray:
+        """b0, for the standardised covariates."""
+        return self.point.coefficients[: self.point.likelihood.sample.z.shape[1]]
+
+
+class WeightedEvents:
+    """The events with a weight above 0, ready to solve."""
+
+    def __init__(self, problem: ModelData, weight: FloatArray, centre: float | None = None) -> None:
+        """With a `centre`, on the unit scale, the fit is local-linear about it."""
+        self._design = design = problem.design
+        self.events = events = np.flatnonzero(weight != 0)
+        subject = problem.events.subject[events]
+        has_event = np.zeros(len(design.z), dtype=bool)
+        has_event[subject] = True
+        self._support = design.count_by_side(has_event)
+        self._is_rare = self._support.min(axis=0) <= FEW_SUBJECTS
+        # A guess spares a first Hessian. But only that Hessian can say why a coefficient has no
+        # estimate, so any such fit is made with it.
+        self._can_guess = self._support.all() and not design.curvature.flat.size
+        # A side with no event has a coefficient of minus infinity. The others' limit is their
+        # fit without that side's subjects.
+        self._sample = Sample(
+            design.z,
+            design.packed,
+            RiskSets(problem.timeline, problem.events.slot[events]),
+            subject,
+            problem.events.gap[events],
+            weight[events] / weight[events].sum(),
+            np.flatnonzero(design.on_sides(self._support == 0)),
+        )
+        self._wants_slope = centre is not None
+        self._chooser = None
+        if centre is not None:
+            distance = problem.events.unit_mark[events] - centre
+            half_width = np.ptp(distance) / 2
+            if half_width > 1e-9:
+                self._chooser = NodeChooser(distance / half_width, self._sample.weight)
+
+    def solve(self) -> tuple[Solution | None, list[str]]:
+        """The solution, and each coefficient's status."""
+        columns = len(self._design.extent)
+        fixed = None
+        if self._chooser is None:
+            found = self._without_slopes()
+            count = 1
+        else:
+            found, count = self._with_slopes(None)
+            if found is None and self._is_rare.any():
+                fixed = np.concatenate([np.zeros(columns, dtype=bool), self._is_rare])
+                found, count = self._with_slopes(fixed)
+        statuses = [self._status(column, found, fixed) for column in range(columns)]
+        if found is None:
+            return None, statuses
+        restart = Restart(found.point.coefficients, count, fixed, self._support == 0)
+        return Solution(self.events, found.point, found.curvature, restart), statuses
+
+    def rebuild(self, restart: Restart) -> Solution:
+        point = self._likelihood(restart.node_count, restart.fixed)(restart.coefficients)
+        return Solution(self.events, point, Curvature.of(point.information()), restart)
+
+    def _likelihood(self, node_count: int, fixed: BoolArray | None) -> Likelihood:
+        if self._chooser is None:
+            return Likelihood(self._sample, single_node(len(self.events)))
+        return Likelihood(self._sample, self._chooser.nodes(node_count), fixed)
+
+    def _without_slopes(self) -> Maximum[LikelihoodAt] | None:
+        extent, likelihood = self._design.extent, self._likelihood(1, None)
+        start = np.zeros(len(extent))
+        if self._can_guess:
+            found = maximise(likelihood, start, extent, self._guess(likelihood))
+            if found is not None and not found.curvature.flat.size:
+                return found
+        return maximise(likelihood, start, extent)
+
+    def _guess(self, likelihood: Likelihood) -> Curvature:
+        basis = likelihood.basis
+        moments = (basis * likelihood.failing.sum(axis=0)) @ basis.T
+        of_levels = self._design.likely_inverse(likelihood.observed[: len(self._design.extent)])
+        inverse = np.kron(np.linalg.pinv(moments), of_levels)
+        return Curvature(inverse, np.empty((len(inverse), 0)))
+
+    def _with_slopes(self, fixed: BoolArray | None) -> tuple[Maximum[LikelihoodAt] | None, int]:
+        if self._can_guess and fixed is None:
+            found, count = self._on_enough_nodes(fixed, from_guess=True)
+            if found is not None and not found.curvature.flat.size:
+                return found, count
+        return self._on_enough_nodes(fixed, from_guess=False)
+
+    def _on_enough_nodes(
+        self, fixed: BoolArray | None, from_guess: bool
+    ) -> tuple[Maximum[LikelihoodAt] | None, int]:
+        """Solves on a few nodes, then on as many as it takes for more to change nothing."""
+        extent = np.tile(self._design.extent, 2)
+        is_rare_slope = np.concatenate([np.zeros_like(self._is_rare), self._is_rare]) & (extent > 0)
+        bound = np.full(len(extent), np.inf)
+        bound[is_rare_slope] = STEEPEST_RARE_SLOPE / extent[is_rare_slope]
+        found = None
+        counts = list(NODE_COUNTS)
+        if from_guess:
+            likelihood = self._likelihood(counts[0], fixed)
+            guess = self._guess(likelihood)
+            found = maximise(likelihood, np.zeros(len(extent)), extent, guess, bound, is_rough=True)
+            if found is None:
+                return None, 0
+            counts = counts[self._place_of_enough_nodes(found, counts, fixed) :]
+        while counts:
+            likelihood = self._likelihood(counts[0], fixed)
+            if found is None:
+                found = maximise(likelihood, np.zeros(len(extent)), extent, bound=bound)
+                if found is None and (likelihood.nodes.is_exact or counts[0] > NODE_COUNTS[0]):
+                    break
+            elif finer := maximise(
+                likelihood, found.point.coefficients, extent, found.curvature, bound
+            ):
+                found = replace(finer, first_curvature=found.first_curvature)
+            else:
+                break
+            enough = 1 if found is None else self._place_of_enough_nodes(found, counts, fixed)
+            if enough == 0:
+                return found, counts[0]
+            counts = counts[enough:]
+        return None, 0
+
+    def _place_of_enough_nodes(
+        self, found: Maximum[LikelihoodAt], counts: list[int], fixed: BoolArray | None
+    ) -> int:
+        """The first of `counts` whose score the next one confirms."""
+        point, score = found.point, found.point.score()
+        # A step's length in standard errors is about its length in information times this.
+        root_events = 1 / np.linalg.norm(self._sample.weight)
+        for place, count in enumerate(counts[1:]):
+            if point.likelihood.nodes.is_exact:
+                return place
+            point = self._likelihood(count, fixed)(point.coefficients)
+            if not np.isfinite(point.value):
+                break
+            score, change = (finer := point.score()), finer - score
+            if root_events**2 * (change @ found.curvature.inverse @ change) < INTERPOLATION**2:
+                return place
+        return len(counts) - point.likelihood.nodes.is_exact
+
+    def _status(
+        self, column: int, found: Maximum[LikelihoodAt] | None, fixed: BoolArray | None
+    ) -> str:
+        design = self._design
+        term = design.terms[design.term_of_column[column]]
+        upper, lower = self._support[:, column].tolist()
+        if (upper == 0 and lower == 0 and not term.levels) or len(term.levels) == 1:
+            return status.CONSTANT
+        if upper == 0 or lower == 0:
+            if not term.levels:
+                return status.ONE_VALUE
+            return status.EMPTY_LEVEL if upper == 0 else status.EMPTY_REFERENCE
+        if found is None:
+            return status.NOT_CONVERGED
+        if found.first_curvature.undetermined[column]:
+            partners = _partners(design, found.first_curvature.flat, column)
+            return status.collinear_with(partners) if partners else status.CONSTANT
+        if found.curvature.undetermined[column]:
+            return status.INFINITE
+        if self._is_rare[column]:
+            has_slope = fixed is None and self._wants_slope == (self._chooser is not None)
+            return status.FEW_EVENTS if has_slope else status.NO_SLOPE_IN_LEVEL
+        return status.NO_SLOPE if self._wants_slope and self._chooser is None else status.OK
+
+
+def _partners(design: Design, flat: FloatArray, column: int) -> list[str]:
+    """The other columns in the linear dependence that `column` is part of."""
+    shared = np.abs(flat[: len(design.extent)] @ flat[column]) > SHARE_OF_DIRECTION**2
+    shared[column] = False
+    names = [design.columns[other][0] for other in np.flatnonzero(shared)]
+    return list(dict.fromkeys(names))

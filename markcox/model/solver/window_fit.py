@@ -1,0 +1,161 @@
+"""The fit at one mark, with its sandwich variance."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from markcox.model import status
+from markcox.model.arrays import FloatArray, IntArray, stacked
+from markcox.model.data.model_data import ModelData
+from markcox.model.threads import map_on_cores, single_threaded_blas
+from markcox.model.tolerances import BEYOND_THE_DATA, WINDOW_EDGE
+
+from .likelihood import LikelihoodAt
+from .solution import Restart, Solution, WeightedEvents
+
+_SMALLEST_ERROR = 1e-7  # in standard deviations; below it only rounding is left
+_WITH_ESTIMATE = (
+    status.OK,
+    status.FEW_EVENTS,
+    status.NO_SLOPE,
+    status.NO_SLOPE_IN_LEVEL,
+    status.EXTRAPOLATED,
+)
+
+
+@dataclass(frozen=True)
+class Window:
+    mark: float | None = None  # None: the non-mark-specific model
+    bandwidth: float | None = None
+
+
+@dataclass(frozen=True)
+class WindowFit:
+    window: Window
+    estimate: FloatArray  # in the user's units; NaN where there is none
+    std_error: FloatArray
+    statuses: tuple[str, ...]
+    events: int
+    distinct_marks: int
+    restart: Restart | None
+
+    @property
+    def is_reliable(self) -> np.ndarray:
+        """The cells whose standard errors a test may lean on."""
+        return np.array([said in (status.OK, status.NO_SLOPE) for said in self.statuses])
+
+
+def fit_window(problem: ModelData, window: Window) -> WindowFit:
+    return _fit(problem, window, event_weight(problem, window))
+
+
+def fit_windows(problem: ModelData, windows: tuple[Window, ...]) -> list[WindowFit]:
+    # The non-mark-specific model comes last and takes longest, so start from the end.
+    fits = map_on_cores(lambda w: fit_window(problem, w), windows[::-1], problem.working_bytes)
+    return fits[::-1]
+
+
+def event_weight(problem: ModelData, window: Window) -> FloatArray:
+    if window.mark is None or window.bandwidth is None:
+        return problem.events.weight
+    return problem.marked_weight * problem.kernel_weight(window.mark, window.bandwidth)
+
+
+def weighted_events(problem: ModelData, window: Window, weight: FloatArray) -> WeightedEvents:
+    if window.mark is None or problem.degree == 0:
+        return WeightedEvents(problem, weight)
+    return WeightedEvents(problem, weight, float(problem.scale.to_unit(window.mark)))
+
+
+def rebuild(problem: ModelData, fitted: WindowFit) -> Solution | None:
+    if fitted.restart is None:
+        return None
+    weight = event_weight(problem, fitted.window)
+    return weighted_events(problem, fitted.window, weight).rebuild(fitted.restart)
+
+
+def fit_events(problem: ModelData, weight: FloatArray) -> WindowFit:
+    """The local-constant fit to events with any weights."""
+    return _fit(problem, Window(), weight)
+
+
+def fit_with_influence(problem: ModelData, window: Window) -> tuple[WindowFit, list[FloatArray]]:
+    influences: list[FloatArray] = []
+    return _fit(problem, window, event_weight(problem, window), influences), influences
+
+
+def _fit(
+    problem: ModelData,
+    window: Window,
+    weight: FloatArray,
+    influences: list[FloatArray] | None = None,
+) -> WindowFit:
+    """The influences are kept only if there is a list of `influences` to add them to."""
+    events, distinct = _events_and_distinct_marks(problem, weight)
+    columns = len(problem.design.spread)
+    estimate, std_error = np.full((2, columns), np.nan)
+    solution = None
+    statuses = [status.NO_EVENTS if window.mark is None else status.EMPTY_WINDOW] * columns
+    with single_threaded_blas():
+        if events:
+            solution, statuses = weighted_events(problem, window, weight).solve()
+        if solution is not None:
+            variance = np.zeros(columns)
+            for pull in influence(problem, window, solution):
+                variance += np.einsum("ij,ij->j", pull, pull)
+                if influences is not None:
+                    influences.append(pull)
+            error = np.sqrt(variance)
+            for column, said in enumerate(statuses):
+                if said in _WITH_ESTIMATE and not error[column] > _SMALLEST_ERROR:
+                    statuses[column] = status.NO_VARIANCE
+            has_estimate = has_estimates(statuses)
+            if _is_beyond_the_data(problem, window):
+                statuses = np.where(has_estimate, status.EXTRAPOLATED, statuses).tolist()
+            estimate = np.where(has_estimate, solution.coefficients / problem.design.spread, np.nan)
+            std_error = np.where(has_estimate, error / problem.design.spread, np.nan)
+    restart = solution.restart if solution else None
+    return WindowFit(window, estimate, std_error, tuple(statuses), events, distinct, restart)
+
+
+def _events_and_distinct_marks(problem: ModelData, weight: FloatArray) -> tuple[int, int]:
+    marks = problem.events.mark.compress(weight > 0)
+    return len(marks), int(np.count_nonzero(~np.isnan(np.unique(marks))))
+
+
+def _is_beyond_the_data(problem: ModelData, window: Window) -> bool:
+    if window.mark is None:
+        return False
+    low, high = np.nanmin(problem.events.unit_mark), np.nanmax(problem.events.unit_mark)
+    margin = BEYOND_THE_DATA * (high - low) + WINDOW_EDGE
+    return not low - margin <= problem.scale.to_unit(window.mark) <= high + margin
+
+
+def has_estimates(statuses: list[str]) -> np.ndarray:
+    return np.array([said in _WITH_ESTIMATE for said in statuses])
+
+
+def influence(problem: ModelData, window: Window, solution: Solution) -> Iterator[FloatArray]:
+    """I^-1 U_i for b0, in blocks of clusters. The columns' lengths are the standard errors."""
+    projection = solution.curvature.inverse[:, : len(solution.coefficients)]
+    is_marked = window.mark is not None
+    return cluster_residuals(problem, solution.point, solution.events, projection, is_marked)
+
+
+def cluster_residuals(
+    problem: ModelData,
+    point: LikelihoodAt,
+    events: IntArray,
+    projection: FloatArray,
+    is_marked: bool,
+) -> Iterator[FloatArray]:
+    """In blocks of clusters."""
+    blocks = point.score_residuals(projection)
+    known_marks = problem.known_marks if is_marked else None
+    if known_marks is None and problem.cluster_sums is None:
+        return blocks
+    residuals = stacked(blocks, problem.counts.subjects)
+    if known_marks is not None:
+        residuals += known_marks.correction(events, point.schoenfeld_residuals(projection))
+    return iter([residuals if problem.cluster_sums is None else problem.cluster_sums @ residuals])

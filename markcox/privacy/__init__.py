@@ -1,0 +1,1 @@
+"""The small-cell rule, and every count that a run publishes."""

@@ -1,0 +1,225 @@
+"""Every count that a run publishes, suppressed together. Tables and figures use no other."""
+
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, zip_longest
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from markcox.findings import (
+    AttritionStep,
+    Findings,
+    Note,
+    QualityCheck,
+    SourceRows,
+    UnmatchedProduct,
+)
+from markcox.model.kernels import KERNELS
+
+from .disclosure import NONE, WITHHELD, CountRange, Ledger, is_small, safe_groups, show, show_parts
+from .level_counts import LevelCounts, show_levels
+
+if TYPE_CHECKING:
+    from markcox.model.fitted import FittedModel
+
+MOST_PRODUCTS = 25
+MOST_WINDOWS = 50  # proving more of them safe takes minutes, so later windows' counts are withheld
+
+
+@dataclass(frozen=True)
+class PublishedStep:
+    label: str
+    excluded: CountRange
+    remaining: CountRange
+
+
+@dataclass(frozen=True)
+class PublishedSource:
+    name: str
+    read: CountRange
+    used: CountRange
+    set_aside: dict[str, CountRange]
+
+
+@dataclass(frozen=True)
+class PublishedCheck:
+    label: str
+    count: CountRange
+    total: CountRange
+
+
+@dataclass(frozen=True)
+class PublishedProduct:
+    name: str
+    fills: CountRange
+    patients: CountRange
+
+
+@dataclass(frozen=True)
+class Published:
+    smallest: int
+    subjects: CountRange = WITHHELD  # those analysed
+    events: CountRange = WITHHELD
+    window_events: dict[float | None, CountRange] = field(default_factory=dict)  # by mark
+    levels: LevelCounts = field(default_factory=dict)
+    fit_warnings: list[str] = field(default_factory=list)
+    attrition: list[PublishedStep] = field(default_factory=list)
+    sources: list[PublishedSource] = field(default_factory=list)
+    checks: list[PublishedCheck] = field(default_factory=list)
+    products: list[PublishedProduct] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def explain(self, *counts: CountRange) -> tuple[str, ...]:
+        """The note for a table that holds these counts, if any of them is hidden."""
+        if all(count.exact is not None for count in counts):
+            return ()
+        return (
+            f"To protect privacy, counts under {self.smallest} are not shown, and counts that "
+            "would give them away are shown as ranges or withheld.",
+        )
+
+
+def publish(findings: Findings, smallest: int, fit: "FittedModel | None" = None) -> Published:
+    """In order of priority: a later count gives way to an earlier one."""
+    ledger = Ledger(smallest)
+    attrition = _attrition(_steps(findings, fit), ledger)
+    published = Published(smallest) if fit is None else _of_fit(fit, ledger)
+    return replace(
+        published,
+        attrition=attrition,
+        sources=[_source(source, ledger) for source in findings.sources],
+        checks=[_check(check, ledger) for check in findings.checks],
+        products=_products(findings.unmatched_products, ledger),
+        notes=[_worded(note, ledger) for note in findings.notes],
+    )
+
+
+def _steps(findings: Findings, fit: "FittedModel | None") -> list[AttritionStep]:
+    """The cohort's rules, and then the fit's own: it drops subjects with a missing covariate."""
+    steps = list(findings.attrition)
+    if fit is None:
+        return steps
+    analysed, dropped = fit.counts.subjects, fit.counts.subjects_dropped
+    if not steps:
+        start = analysed + dropped
+        steps = [AttritionStep(rule="start", label="In the gap table", excluded=0, remaining=start)]
+    if dropped:
+        label = "A covariate is missing"
+        steps.append(AttritionStep(rule="fit", label=label, excluded=dropped, remaining=analysed))
+    return steps
+
+
+def _attrition(steps: list[AttritionStep], ledger: Ledger) -> list[PublishedStep]:
+    """The last count stays exact, since other tables add up to it; the first, if it can."""
+    if not steps:
+        return []
+    smallest, counts = ledger.smallest, [step.excluded for step in steps[1:]]
+    last = show(steps[-1].remaining, smallest)
+    parts = show_parts(counts, smallest) if last.exact is not None else None
+    excluded = parts or [
+        CountRange(smallest, None) if count >= smallest and last.exact else show(count, smallest)
+        for count in counts
+    ]
+    remaining = list(accumulate(reversed(excluded), initial=last))[::-1]
+    if parts:
+        remaining[0] = CountRange(steps[0].remaining, steps[0].remaining)
+        for k, gone in enumerate(parts, start=1):
+            remaining[k] = remaining[k].within(remaining[k - 1] - gone)
+    shown = [
+        PublishedStep(step.label, gone, left)
+        for step, gone, left in zip(steps, [NONE, *excluded], remaining, strict=True)
+    ]
+    for step, one in zip(steps[::-1], shown[::-1], strict=True):
+        ledger.record(step.remaining, one.remaining)
+        ledger.record(step.excluded, one.excluded)
+    return shown
+
+
+def _of_fit(fit: "FittedModel", ledger: Ledger) -> Published:
+    counts, smallest = fit.counts, ledger.smallest
+    subjects = show(counts.subjects, smallest)
+    levels = show_levels(fit.problem.table.subjects, fit.terms, ledger)
+    events, unknown, outside, *windows = _event_counts(fit, smallest)
+    ledger.record(counts.events, events)
+    # A gap table's rows are its events, and a censored gap for nearly every subject.
+    ledger.record(counts.events + counts.subjects, events + subjects)
+    ledger.record(counts.unknown_marks, unknown)
+    ledger.record(counts.marks_outside_range, outside)
+    return Published(
+        smallest,
+        subjects=subjects,
+        events=events,
+        window_events={None: events, **dict(zip(fit.settings.marks, windows, strict=True))},
+        levels=levels,
+        fit_warnings=[_worded(note, ledger) for note in fit.warnings],
+    )
+
+
+def _event_counts(fit: "FittedModel", smallest: int) -> list[CountRange]:
+    """All events; those with unknown marks; those outside the range; those in each window."""
+    values, sizes = np.unique(fit.problem.events.mark, return_counts=True)
+    scale, kernel = fit.problem.scale, KERNELS[fit.settings.kernel]
+    unit = scale.to_unit(values)
+    windows = fit.windows.drop_nulls("mark")
+    members = np.array(
+        [
+            np.ones(values.size, dtype=bool),
+            np.isnan(values),
+            (values < scale.low) | (values > scale.high),
+            *(
+                kernel((unit - scale.to_unit(mark)) / bandwidth) > 0
+                for mark, bandwidth in windows["mark", "bandwidth"].head(MOST_WINDOWS).rows()
+            ),
+        ]
+    )
+    total, reach = fit.counts.events, smallest - 1
+    counts = [total, fit.counts.unknown_marks, fit.counts.marks_outside_range, *windows["events"]]
+    verdicts = safe_groups(members, sizes, smallest)
+    shown = []
+    for count, safe in zip_longest(counts, verdicts, fillvalue=smallest == 1):
+        if safe or count < smallest:
+            shown.append(show(count, smallest))
+        elif is_small(total - count, smallest) and total - reach >= smallest:
+            shown.append(CountRange(total - reach, total - 1))
+        else:
+            shown.append(WITHHELD)
+    return shown
+
+
+def _source(source: SourceRows, ledger: Ledger) -> PublishedSource:
+    """The total gives way, not the rows used: those often equal a count published elsewhere."""
+    used = ledger.show(source.used)
+    set_aside = {reason: ledger.repeat(rows) for reason, rows in source.set_aside.items() if rows}
+    read = ledger.record(source.read, sum(set_aside.values(), used))
+    return PublishedSource(source.source, read, used, set_aside)
+
+
+def _check(check: QualityCheck, ledger: Ledger) -> PublishedCheck:
+    total = ledger.show(check.total)
+    if check.count and not show_parts([check.count, check.total - check.count], ledger.smallest):
+        return PublishedCheck(check.label, ledger.record(check.count, WITHHELD), total)
+    return PublishedCheck(check.label, ledger.show(check.count), total)
+
+
+def _products(products: list[UnmatchedProduct], ledger: Ledger) -> list[PublishedProduct]:
+    """The most frequent. The total of all their fills is published as a check."""
+    smallest, listed = ledger.smallest, products[:MOST_PRODUCTS]
+    counts = [one.fills for one in listed]
+    rest = sum(one.fills for one in products[MOST_PRODUCTS:])
+    if rest >= 2 * smallest:  # those left off already hide what the total would give away
+        fills = [show(count, smallest) for count in counts]
+    else:
+        fills = show_parts([*counts, rest], smallest) or [WITHHELD] * len(listed)
+    shown = [
+        PublishedProduct(one.product, ledger.record(one.fills, count), show(one.patients, smallest))
+        for one, count in zip(listed, fills, strict=False)
+    ]
+    return sorted(shown, key=lambda one: (-one.fills.low, one.name))  # so order hides no count
+
+
+def _worded(note: Note, ledger: Ledger) -> str:
+    if note.count is None:
+        return note.text
+    shown = ledger.show(note.count)
+    some = "Some" if note.text.startswith("{count}") else "some"
+    return note.worded(some if shown == WITHHELD else str(shown))

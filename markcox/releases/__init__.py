@@ -1,0 +1,1 @@
+"""The store of releases, its gates, and what changed between two releases."""

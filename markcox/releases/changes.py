@@ -1,0 +1,176 @@
+"""What changed between two releases, in sentences that can be shared.
+
+Counts are compared only as each release published them, so the sentences tell nothing about
+patients that the two releases do not. Where two differ by a small count, neither is quoted.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from markcox.privacy.disclosure import CountRange, is_small, show
+from markcox.storage.manifest import Manifest
+
+from .release import Release
+
+if TYPE_CHECKING:
+    from markcox.report import RunResults
+
+COHORT_SIZE = "Cohort size"
+NOTABLE_MOVE = 0.5  # standard errors
+_MOST_LISTED = 10
+
+Counts = dict[str, list[int | None]]  # by what is counted: the lowest and highest it can be
+
+
+def published_counts(results: "RunResults") -> Counts:
+    published = results.published
+    counts = {COHORT_SIZE: published.subjects, "Events": published.events}
+    for step in published.attrition[:1]:
+        counts[f"Attrition, {step.label}"] = step.remaining
+    for step in published.attrition[1:]:
+        counts[f"Attrition, excluded by the rule “{step.label}”"] = step.excluded
+    for source in published.sources:
+        counts[f"Data quality, rows read from {source.name}"] = source.read
+        for reason, rows in source.set_aside.items():
+            counts[f"Data quality, rows of {source.name} set aside ({reason})"] = rows
+    for check in published.checks:
+        counts[f"Data quality, {check.label}"] = check.count
+    return {name: [shown.low, shown.high] for name, shown in counts.items()}
+
+
+def describe_changes(before: Release | None, after: Manifest, estimates: pl.DataFrame) -> list[str]:
+    if before is None:
+        return ["This is the first release."]
+    pair = before.manifest, after
+    smallest = max(manifest["settings"]["report"]["smallest_count"] for manifest in pair)
+    return [
+        f"Compared with {before.name}.",
+        *_causes(*pair),
+        *describe_counts(before.manifest["counts"], after["counts"], smallest),
+        *describe_estimates(in_units_of(before, after["settings"]["covariates"]), estimates),
+    ]
+
+
+def _causes(before: Manifest, after: Manifest) -> Iterator[str]:
+    old, new = ({file["path"]: file["sha256"] for file in m["inputs"]} for m in (before, after))
+    for what, names in {
+        "New inputs": [path for path in new if path not in old],
+        "Changed inputs": [path for path in new if old.get(path, new[path]) != new[path]],
+        "Inputs no longer read": [path for path in old if path not in new],
+        "Changed settings": list(_changed_keys(before["settings"], after["settings"])),
+    }.items():
+        if names:
+            yield f"{what}: {_listed(names)}."
+    if before["code"] != after["code"]:
+        yield "The code of markcox, or a numeric library, changed."
+    was, now = before["used"], after["used"]
+    if was["data_end"] != now["data_end"]:
+        yield f"The end of the data moved from {was['data_end']} to {now['data_end']}."
+    if was["mark_range"] != now["mark_range"]:
+        low, high = now["mark_range"]
+        yield f"The range of marks is now {low:g} to {high:g}, so every window moved."
+    widths = {window["mark"]: window["bandwidth"] for window in was["windows"]}
+    if marks := [
+        f"{window['mark']:g}"
+        for window in now["windows"]
+        if widths.get(window["mark"], window["bandwidth"]) != window["bandwidth"]
+    ]:
+        yield f"The bandwidth changed at these marks: {_listed(marks)}."
+
+
+def _changed_keys(before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:
+    for key in before | after:
+        old, new = before.get(key), after.get(key)
+        if isinstance(old, dict) and isinstance(new, dict):
+            yield from (f"{key}.{inner}" for inner in _changed_keys(old, new))
+        elif old != new:
+            yield key
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
+
+
+def describe_counts(before: Counts, after: Counts, smallest: int) -> Iterator[str]:
+    for name in after | before:
+        old, new = (_shown(counts.get(name, [0, 0]), smallest) for counts in (before, after))
+        if old == new:
+            if name == COHORT_SIZE:
+                yield f"{name}: still {new}."
+        elif old.exact is None or new.exact is None:
+            # A range follows an exact total, so two like ranges shift by the totals' difference.
+            is_shifted = old.exact is None and new.exact is None and _is_near(old, new, smallest)
+            yield f"{name}: now {new}." if is_shifted else f"{name}: was {old}, now {new}."
+        elif is_small(change := new.exact - old.exact, smallest):
+            yield f"{name}: changed by fewer than {smallest}."
+        else:
+            yield f"{name}: was {old}, now {new} ({change:+,})."
+
+
+def _is_near(old: CountRange, new: CountRange, smallest: int) -> bool:
+    ends = ((old.low, new.low), (old.high, new.high))
+    return any(a is not None and b is not None and is_small(b - a, smallest) for a, b in ends)
+
+
+def _shown(bounds: list[Any], smallest: int) -> CountRange:
+    """The threshold may be higher now than when the count was published."""
+    shown = CountRange(*bounds)
+    return shown if shown.exact is None else show(shown.exact, smallest)
+
+
+def in_units_of(release: Release, covariates: dict[str, Any]) -> pl.DataFrame:
+    """Its estimates with each number's `per` as it is now, since a new unit moves nothing."""
+    earlier = release.manifest["settings"]["covariates"]
+    factors = {n: covariates[n]["per"] / earlier[n]["per"] for n in earlier if n in covariates}
+    factor = pl.col("covariate").replace_strict(factors, default=1.0, return_dtype=pl.Float64)
+    return release.estimates.with_columns(
+        pl.col("estimate", "std_error") * factor, pl.col("hazard_ratio") ** factor
+    )
+
+
+def estimate_moves(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
+    """Each estimate that both have, with `move` in earlier standard errors; largest first."""
+    keys = ["mark", "covariate", "level"]
+    return (
+        after.join(before, on=keys, nulls_equal=True, suffix="_before", maintain_order="left")
+        .with_columns(
+            move=(pl.col("estimate") - pl.col("estimate_before")) / pl.col("std_error_before")
+        )
+        .filter(pl.col("move").is_finite())
+        .sort(pl.col("move").abs(), descending=True, maintain_order=True)
+    )
+
+
+def describe_estimates(before: pl.DataFrame, after: pl.DataFrame) -> Iterator[str]:
+    moves = estimate_moves(before, after)
+    notable = moves.filter(pl.col("move").abs() >= NOTABLE_MOVE)
+    if notable.height:
+        yield (
+            f"Estimates that moved by {NOTABLE_MOVE} standard errors or more: {notable.height} of "
+            f"{moves.height}{', of which the largest follow' * (notable.height > _MOST_LISTED)}."
+        )
+    elif moves.height:
+        largest = math.ceil(abs(moves["move"][0]) * 100) / 100
+        yield f"No estimate moved{f' by more than {largest} standard errors' if largest else ''}."
+    for row in notable.head(_MOST_LISTED).iter_rows(named=True):
+        yield (
+            f"{estimate_name(row)}: the hazard ratio went from {row['hazard_ratio_before']:.3g} to "
+            f"{row['hazard_ratio']:.3g} ({row['move']:+.1f} standard errors)."
+        )
+    old, new = (
+        dict.fromkeys(map(estimate_name, frame.drop_nulls("estimate").iter_rows(named=True)))
+        for frame in (before, after)
+    )
+    for what, one, other in (("Newly estimated", new, old), ("No longer estimated", old, new)):
+        if names := [name for name in one if name not in other]:
+            yield f"{what}: {_listed(names)}."
+
+
+def estimate_name(row: dict[str, Any]) -> str:
+    level = "" if row["level"] is None else f" ({row['level']})"
+    model = "over all marks" if row["mark"] is None else f"at {row['mark']:g}"
+    return f"{row['covariate']}{level} {model}"

@@ -1,0 +1,69 @@
+"""One release of a store, as read back."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from markcox.errors import InputError
+from markcox.storage.files import PATIENT_LEVEL, has_digest
+from markcox.storage.manifest import MANIFEST, read_manifest
+
+if TYPE_CHECKING:
+    import polars as pl
+
+GAPS = f"{PATIENT_LEVEL}/gaps.parquet"
+FINDINGS = f"{PATIENT_LEVEL}/findings.json"
+COUNTS = f"{PATIENT_LEVEL}/counts.json"
+
+
+@dataclass(frozen=True)
+class Release:
+    """A published refresh. Each file is checked against the manifest as it is read."""
+
+    name: str
+    folder: Path
+    manifest: dict[str, Any] = field(repr=False, compare=False)
+
+    @property
+    def created(self) -> datetime:
+        return datetime.fromisoformat(self.manifest["created"])
+
+    @property
+    def changes(self) -> list[str]:
+        """What changed since the release before, with small counts suppressed."""
+        return list(self.manifest["changes"])
+
+    @cached_property
+    def estimates(self) -> "pl.DataFrame":
+        """As `Fit.estimates`, except that a suppressed count of events is null."""
+        from markcox.report.estimates_file import read_estimates
+
+        return read_estimates(verified(self, "estimates.csv"))
+
+    def gaps(self) -> "pl.DataFrame":
+        """The patient-level gap table."""
+        import polars as pl
+
+        return pl.read_parquet(verified(self, GAPS), glob=False)
+
+
+def read_release(folder: Path) -> Release:
+    if (manifest := read_manifest(folder)) is None:
+        raise _damaged(folder / MANIFEST)
+    return Release(folder.name, folder, manifest)
+
+
+def verified(release: Release, name: str) -> Path:
+    path = release.folder / name
+    if not has_digest(path, release.manifest["files"][name]):
+        raise _damaged(path)
+    return path
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(
+        f"{path}: this file of a release is missing or was altered. Restore it from a backup, or "
+        "move that release out of the store."
+    )

@@ -1,0 +1,178 @@
+"""A folder of immutable releases.
+
+A release exists from the one rename that brings it, complete, into releases/. `latest` follows
+that folder, and is put right by the next refresh if a kill comes between the two.
+"""
+
+import os
+import re
+import shutil
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+
+from markcox.errors import InputError, did_you_mean
+from markcox.storage.files import (
+    PATIENT_LEVEL,
+    files_under,
+    flush,
+    read_json,
+    remove_tree,
+    restrict,
+    write_json,
+)
+from markcox.storage.manifest import (
+    MANIFEST,
+    Manifest,
+    is_whole,
+    read_manifest,
+    require_known_format,
+    seal,
+)
+from markcox.storage.output import Output
+
+from .release import Release, read_release
+
+FORMAT_VERSION = 1
+LATEST = "latest"
+HELD = "held"
+_MARKER = "store.json"
+_FORMAT = "markcox store"
+_RELEASE_NAME = re.compile(r"(\d+)_\d{4}-\d\d-\d\d")
+
+
+def list_releases(store: str | os.PathLike[str]) -> list[Release]:
+    """The releases in a store, oldest first."""
+    return [read_release(folder) for folder in Store(Path(store)).require().release_folders()]
+
+
+def load_release(store: str | os.PathLike[str], name: str | int = LATEST) -> Release:
+    """A release by its name, its number, "latest", or "held" for one that a gate held back."""
+    opened = Store(Path(store)).require()
+    folders = opened.release_folders()
+    by_name = {folder.name: folder for folder in folders}
+    by_name |= {LATEST: folders[-1]} if folders else {}
+    by_name |= {HELD: opened.held} if read_manifest(opened.held) else {}
+    by_number = {_number(folder): folder for folder in folders}
+    found = by_number.get(int(name)) if str(name).isdecimal() else by_name.get(str(name))
+    if found is None:
+        raise InputError(
+            f"{store}: there is no release '{name}'.{did_you_mean(str(name), by_name)} "
+            "`markcox releases` lists them."
+        )
+    return read_release(found)
+
+
+def _number(folder: Path) -> int:
+    return int(folder.name.partition("_")[0])
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder.absolute()
+        self.held = self.folder / HELD
+        self.cache = self.folder / PATIENT_LEVEL / "cache"
+        self._releases = self.folder / "releases"
+        self._latest = self.folder / LATEST
+
+    def exists(self) -> bool:
+        marker = read_json(self.folder / _MARKER) or {}
+        if marker.get("format") != _FORMAT:
+            return False
+        require_known_format(marker, FORMAT_VERSION, self.folder / _MARKER)
+        return True
+
+    def require(self) -> "Store":
+        if not self.exists():
+            raise InputError(f"{self.folder}: this is not a store. `markcox refresh` makes one.")
+        return self
+
+    def release_folders(self) -> list[Path]:
+        folders = (path for path in self._releases.glob("*") if _RELEASE_NAME.fullmatch(path.name))
+        return sorted(folders, key=_number)
+
+    def latest(self) -> Release | None:
+        folders = self.release_folders()
+        return read_release(folders[-1]) if folders else None
+
+    def next_name(self) -> str:
+        """Numbered, so that the order holds even if the clock is set back."""
+        number = max(map(_number, self.release_folders()), default=0) + 1
+        return f"{number:04}_{datetime.now(UTC):%Y-%m-%d}"
+
+    @contextmanager
+    def writing(self, say: Callable[[str], None]) -> Iterator[Output]:
+        """Holds the store against other refreshes, and mends what a killed one left."""
+        taken = [self.folder / _MARKER, self._releases, self._latest, self.held]
+        if (path := next(filter(os.path.lexists, taken), None)) and not self.exists():
+            raise InputError(
+                f"{path}: this is in the way of a new store, or the store has lost its {_MARKER}. "
+                "Choose another folder, or restore that file."
+            )
+        with Output(self.folder, say) as workplace:
+            if not self.exists():
+                draft = workplace.scratch / _MARKER
+                write_json(draft, {"format": _FORMAT, "format_version": FORMAT_VERSION})
+                draft.replace(self.folder / _MARKER)
+            self._point_latest(workplace.scratch)
+            yield workplace
+
+    def add(self, workplace: Output, details: Manifest) -> Release:
+        """Publishes the staged files under the name `details["release"]`."""
+        manifest = seal(workplace.staging, details)
+        for name in [*manifest["files"], MANIFEST]:
+            restrict(workplace.staging / name, 0o444)
+        self._releases.mkdir(exist_ok=True)
+        folder = workplace.staging.rename(self._releases / details["release"])
+        flush(self._releases)
+        self._point_latest(workplace.scratch)
+        return read_release(folder)
+
+    def hold(self, workplace: Output, details: Manifest, say: Callable[[str], None]) -> None:
+        """Puts the staged files where they can be inspected, in place of any held before."""
+        with Output(self.held, say) as held:
+            held.staging.rmdir()
+            workplace.staging.rename(held.staging)
+            held.publish(details)
+
+    def drop_held(self, say: Callable[[str], None]) -> None:
+        if self.held.exists():
+            with Output(self.held, say) as held:
+                held.withdraw()
+
+    def _point_latest(self, scratch: Path) -> None:
+        release = self.latest()
+        if release is None or read_manifest(self._latest) == release.manifest:
+            return
+        draft, earlier = scratch / LATEST, scratch / "earlier"
+        try:
+            draft.symlink_to(release.folder.relative_to(self.folder), target_is_directory=True)
+        except OSError:  # Windows without the privilege, and some network shares
+            shutil.copytree(release.folder, draft)
+        is_link = self._latest.is_symlink()
+        if not is_link and self._latest.exists():
+            self._require_plain_copy()
+        # Only a link can replace a link in one step, and not on Windows.
+        if os.path.lexists(self._latest) and not (
+            is_link and draft.is_symlink() and sys.platform != "win32"
+        ):
+            self._latest.rename(earlier)
+        draft.replace(self._latest)
+        flush(self.folder)
+        if earlier.is_symlink():
+            earlier.unlink()
+        remove_tree(earlier)
+
+    def _require_plain_copy(self) -> None:
+        manifest = read_manifest(self._latest)
+        if not (
+            manifest
+            and set(files_under(self._latest)) == {*manifest["files"], MANIFEST}
+            and is_whole(self._latest, manifest)
+        ):
+            raise InputError(
+                f"{self._latest}: this holds files that markcox did not write, and so cannot be "
+                "replaced. Move the folder out of the store."
+            )

@@ -1,0 +1,104 @@
+"""Tables in a terminal."""
+
+from dataclasses import dataclass
+from io import StringIO
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.padding import Padding
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from markcox.report.wording import printable
+
+from .plain import footer_lines, group_heading, joined
+from .table import Row, Table
+
+_LABEL_WIDTH = 17  # what a row's label keeps, however many columns there are
+_GUTTER = 2
+
+
+def print_text(text: str, console: Console, style: str = "") -> None:
+    console.print(_text([text], console, style))
+
+
+def _text(lines: list[str], console: Console, style: str = "") -> Text:
+    """Never read as markup; and a redirected Windows console cannot encode most of Unicode."""
+    encoded = "\n".join(map(printable, lines)).encode(console.encoding, errors="backslashreplace")
+    return Text(encoded.decode(console.encoding), style=style)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """A column for each group, with a ratio and its interval on one, two or three lines."""
+
+    table: Table
+    lines: int
+
+    def cell(self, row: Row, group: range) -> list[str]:
+        if self.lines == 1:
+            return [joined(self.table, row, group)]
+        cells = [row.cells[k] for k in group]
+        first, *rest = (cell.text for cell in cells)
+        markers = [f"[{self.table.marker(cell)}]" for cell in cells if cell.footnote]
+        below = " ".join(rest).split() if self.lines == 3 else filter(None, rest)
+        return ["".join([first, *markers]), *below]
+
+    def heading(self, group: range) -> list[str]:
+        top, *rest = group_heading(self.table, group)
+        return [top, " ".join(rest)] if rest and self.lines == 1 else [top, *rest]
+
+    def widths(self) -> list[int]:
+        filled = [row for row in self.table.rows if row.cells]
+        return [
+            max(map(cell_len, sum((self.cell(row, group) for row in filled), self.heading(group))))
+            for group in self.table.groups
+        ]
+
+    def fits(self, console: Console) -> bool:
+        label = min(self.table.widths[0] + 4, _LABEL_WIDTH + 5 * (self.lines < 3))
+        return label + sum(width + _GUTTER for width in self.widths()) <= console.width
+
+    def grid(self, console: Console) -> RichTable:
+        groups, widths = self.table.groups, self.widths()
+        room = max(console.width - sum(width + _GUTTER for width in widths), 1)
+        grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
+        grid.add_column(_text([self.table.stub], console), overflow="fold", max_width=room)
+        for group in groups:
+            heading = _text(self.heading(group), console)
+            grid.add_column(heading, justify="left" if len(group) > 1 else "right", overflow="fold")
+        for row in self.table.rows:
+            label = _text([row.full_label], console, "bold" * self.table.is_prominent(row))
+            cells = [
+                _text(self.cell(row, group), console, "bold" * row.cells[group.start].bold)
+                for group in (groups if row.cells else ())
+            ]
+            grid.add_row(Padding(label, (0, 0, 0, 2 * row.indented)), *cells)
+        return grid
+
+
+def _layouts(table: Table, console: Console) -> list[_Layout]:
+    """The fewest parts that fit the terminal, each on as few lines as it can have."""
+    for most_groups in range(min(len(table.groups), console.width // 8), 0, -1):
+        parts = table.parts(most_groups)
+        for lines in (1, 2, 3):
+            layouts = [_Layout(part, lines) for part in parts]
+            if all(layout.fits(console) for layout in layouts):
+                return layouts
+    return [_Layout(part, 3) for part in table.parts(1)]
+
+
+def print_table(table: Table, console: Console) -> None:
+    for layout in _layouts(table, console):
+        print_text(layout.table.title, console, "bold")
+        console.print(layout.grid(console))
+        for line in footer_lines(layout.table):
+            print_text(line, console, "dim")
+        console.print()
+
+
+def as_text(table: Table, width: int = 120) -> str:
+    buffer = StringIO()
+    print_table(table, Console(file=buffer, width=width, color_system=None, force_jupyter=False))
+    return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines()).rstrip()

@@ -1,0 +1,104 @@
+"""The supplementary table: each coefficient's hazard ratio and interval in each model."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+
+from markcox.model.data.terms import Term
+from markcox.model.status import FEW_EVENTS, OK
+from markcox.report.formats.table import Cell, Row, Table
+from markcox.report.wording import Wording, capital
+
+Record = Mapping[str, Any]
+NOT_ESTIMABLE = "NE"
+
+
+def supplementary_table(estimates: pl.DataFrame, terms: Sequence[Term], words: Wording) -> Table:
+    marks = estimates["mark"].unique(maintain_order=True).to_list()
+    found = indexed(estimates, "mark", "covariate", "level")
+    rows = coefficient_rows(
+        terms,
+        words,
+        lambda name, level: [
+            cell for mark in marks for cell in ratio_cells(found[mark, name, level], words)
+        ],
+    )
+    return Table(
+        title=f"Adjusted hazard ratios of {words.event.one} at each {words.mark.one}",
+        stub="Covariate",
+        columns=ratio_columns(marks, words),
+        rows=tuple(rows),
+        notes=ratio_notes(words),
+    )
+
+
+def indexed(frame: pl.DataFrame, *keys: str) -> dict[tuple[Any, ...], Record]:
+    return {tuple(row[key] for key in keys): row for row in frame.iter_rows(named=True)}
+
+
+def coefficient_rows(
+    terms: Sequence[Term], words: Wording, cells: Callable[[str, str | None], list[Cell]]
+) -> Iterator[Row]:
+    """Levels are grouped under their covariate and its reference."""
+    for term in terms:
+        label, baseline = words.label(term.name), words.baseline(term)
+        if term.levels:
+            yield Row(label, detail=baseline)
+        for level in term.compared_levels:
+            values = tuple(cells(term.name, level))
+            if level is None:
+                yield Row(label, values, detail=baseline)
+            else:
+                yield Row(words.level(term.name, level), values, indented=True)
+
+
+def ratio_headings(words: Wording, name: str = "HR") -> tuple[str, str]:
+    return name, f"{words.level_of_confidence} CI"
+
+
+def ratio_columns(marks: Sequence[float | None], words: Wording) -> tuple[tuple[str, ...], ...]:
+    by_mark = "Mark-specific" + f", by {words.mark.one}" * (words.mark.one != "mark")
+    return tuple(
+        ("Non-mark-specific" if mark is None else by_mark, words.model(mark), heading)
+        for mark in marks
+        for heading in ratio_headings(words)
+    )
+
+
+def ratio_notes(words: Wording) -> tuple[str, ...]:
+    return (
+        f"HR: hazard ratio, adjusted for the other covariates. CI: confidence interval. "
+        f"Bold: the interval excludes 1 (p < {words.alpha:g}, not adjusted for multiple "
+        "comparisons).",
+        *words.caveats,
+    )
+
+
+def ratio_cells(record: Record, words: Wording, column: str = "hazard_ratio") -> list[Cell]:
+    """A ratio and its interval. A flag sits on the interval, so the ratio stays a plain number."""
+    ratio, low, high = record[column], record["conf_low"], record["conf_high"]
+    if ratio is None or low is None or high is None:
+        return [not_estimable(record["status"]), Cell()]
+    bold = low > 1 or high < 1
+    interval = f"({words.ratio(low)}, {words.ratio(high)})"
+    return [
+        Cell(words.ratio(ratio), bold, number=ratio),
+        Cell(interval, bold, flag(record["status"], words)),
+    ]
+
+
+def not_estimable(status: str) -> Cell:
+    return Cell(NOT_ESTIMABLE, footnote=f"Not estimable: {status.rstrip('.')}.")
+
+
+def flag(status: str, words: Wording) -> str | None:
+    """The footnote for a number that is shown but needs care."""
+    if status == OK:
+        return None
+    if status == FEW_EVENTS:
+        return (
+            f"Rests on very few {words.event.many}, so the true uncertainty may be greater than "
+            "shown."
+        )
+    return f"{capital(status).rstrip('.')}."

@@ -1,0 +1,50 @@
+"""Results as Markdown, for Prefect's artifacts."""
+
+import re
+
+from markcox.report.formats.plain import footer_lines, group_heading, joined
+from markcox.report.formats.table import Table
+from markcox.report.results import RunResults
+from markcox.report.tables.quality import attrition_table
+from markcox.report.tables.supplementary import supplementary_table
+from markcox.report.wording import printable
+
+
+def results_markdown(results: RunResults) -> str:
+    fit, published = results.fit, results.published
+    table = supplementary_table(fit.estimates, fit.terms, results.wording)
+    blocks = [f"## {_escaped(results.title)}", _escaped(f"{results.size}.")]
+    blocks += _bullets("What changed since the last release", list(results.changes or ()))
+    blocks += [_table(part) for part in table.parts()]
+    blocks += _bullets("Warnings", [*published.notes, *published.fit_warnings])
+    return "\n\n".join(blocks)
+
+
+def attrition_markdown(results: RunResults) -> str:
+    return _table(attrition_table(results.published, results.wording))
+
+
+def _bullets(heading: str, texts: list[str]) -> list[str]:
+    items = "\n".join(f"- {_escaped(text)}" for text in texts)
+    return [f"### {heading}", items] if texts else []
+
+
+def _escaped(text: str, bold: bool = False) -> str:
+    escaped = re.sub(r"([\\`*_\[\]<>|#&$~!:@])", r"\\\1", printable(text).strip())
+    return f"**{escaped}**" if bold and escaped else escaped
+
+
+def _table(table: Table) -> str:
+    """A column a model, so that it can wrap to fit a narrow pane."""
+    groups = table.groups
+    headings = [" ".join(group_heading(table, group)) for group in groups]
+    lines = [list(map(_escaped, [table.stub, *headings])), [":--", *["--:"] * len(groups)]]
+    for row in table.rows:
+        label = "&emsp;" * row.indented + _escaped(row.full_label, table.is_prominent(row))
+        cells = [
+            _escaped(joined(table, row, group), row.cells[group.start].bold) if row.cells else ""
+            for group in groups
+        ]
+        lines.append([label, *cells])
+    grid = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return "\n\n".join([f"### {_escaped(table.title)}", grid, *map(_escaped, footer_lines(table))])

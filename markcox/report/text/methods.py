@@ -1,0 +1,177 @@
+"""The methods section, written from the settings that the run used."""
+
+from collections.abc import Iterator, Mapping
+
+from markcox.cohort.history import HISTORY_COLUMNS
+from markcox.report.results import RunResults
+from markcox.report.wording import capital, listed, number, trimmed
+from markcox.study.records import Cohort
+
+_TRANSFORMS = {
+    "identity": "",
+    "sqrt": "square-root transformed and ",
+    "log1p": "transformed by log(1 + x) and ",
+}
+_RULES = {
+    "imse": "chosen to minimise the estimated integrated mean squared error",
+    "auto": "chosen at each {mark} for precision, among those whose estimated bias was small "
+    "beside the standard error",
+}
+
+
+def methods(results: RunResults) -> list[str]:
+    """Paragraphs: the data, the model, and what was done beyond it."""
+    parts = (_data(results), _model(results), _beyond(results))
+    return [text for sentences in parts if (text := " ".join(sentences))]
+
+
+def _data(results: RunResults) -> Iterator[str]:
+    study, words, findings = results.study, results.wording, results.findings
+    if words.synthetic:
+        yield "The data are synthetic."
+    if "gaps" not in study.sources:
+        yield from _cohort(study.cohort, words.subject.many)
+        if findings.data_end:
+            yield (
+                f"Follow-up ran to {findings.data_end.isoformat()}, or to death or the end of a "
+                f"{words.subject.one}'s follow-up if earlier."
+            )
+        start = "surgery" if study.cohort.first_gap_from == "surgery" else "the initial fill"
+        yield (
+            "After surgery and any initial fill, each day with an opioid fill was one "
+            f"{words.event.one}. Its {words.mark.one} was that day's total in oral morphine "
+            "equivalents (OME"
+            + (f"; conversion factors: {findings.factor_set}" if findings.factor_set else "")
+            + f"). The first gap ran from {start}."
+        )
+        if any(name in HISTORY_COLUMNS for name in study.covariates):
+            days = "days {} to {}".format(*study.cohort.history_window)
+            yield f"Earlier use of benzodiazepines or gabapentin was taken from fills on {days}."
+    if study.cohort.criteria:
+        yield f"Further criteria were: {'; '.join(study.cohort.criteria)}."
+    yield f"We analysed {results.size}."
+    if results.fit.counts.subjects_dropped:
+        yield f"{capital(words.subject.many)} with a missing covariate were excluded."
+    kept = [one.name for one in results.fit.settings.covariates if one.missing == "unknown"]
+    unknown = [t.name for t in results.fit.terms if t.name in kept and "Unknown" in t.levels]
+    if unknown:
+        yield f"Missing values formed a level of their own in {listed(map(words.label, unknown))}."
+
+
+def _cohort(cohort: Cohort, patients: str) -> Iterator[str]:
+    if cohort.sql:
+        yield f"The cohort was defined by the study's own query ({cohort.sql.name})."
+        return
+    rules = ["some follow-up after it"]
+    if cohort.data_start:
+        rules.append(f"a look-back period within the records, which began on {cohort.data_start}")
+    if cohort.opioid_naive:
+        rules.append("no opioid fill on days {} to {}".format(*cohort.naive_window))
+    if cohort.require_initial_fill:
+        rules.append(
+            "an initial opioid fill from day {} to {} days after discharge (or after surgery, if "
+            "there was no discharge date)".format(*cohort.initial_window)
+        )
+    yield f"We included {patients} at their first surgery (day 0) if they had {listed(rules)}."
+
+
+def _model(results: RunResults) -> Iterator[str]:
+    fit, words = results.fit, results.wording
+    settings, mark, subject, events = fit.settings, words.mark, words.subject.one, words.event.many
+    yield (
+        "We fitted the mark-specific proportional hazards model for recurrent events of Yang, "
+        f"Zeng, Bicket and Li to the gaps between {events}"
+        + (f", with the {mark.one} as the mark." if mark.one != "mark" else ".")
+    )
+    if settings.first_gap_only:
+        yield f"Only each {subject}'s first gap was used."
+    else:
+        yield (
+            f"Each {subject}'s gaps were weighted by the inverse of their number of {events}, and "
+            f"the last, censored gap was used only for those with no {words.event.one}."
+        )
+    yield from _smoothing(results)
+    yield (
+        f"A non-mark-specific model, which ignores the {mark.one}, was fitted for comparison. "
+        f"Covariates were: {'; '.join(words.label(term.name) for term in fit.terms)}."
+    )
+    if settings.strata:
+        yield f"Each {words.label(settings.strata)} had its own baseline hazard."
+    yield (
+        f"Ties were handled by Breslow's method, and {words.level_of_confidence} confidence "
+        "intervals use a sandwich variance clustered by "
+        f"{words.label(settings.cluster) if settings.cluster else subject}."
+    )
+    yield from _unknown_marks(results)
+
+
+def _smoothing(results: RunResults) -> Iterator[str]:
+    fit, words = results.fit, results.wording
+    settings, scale, mark = fit.settings, fit.problem.scale, words.mark
+    span = words.with_unit(f"{number(scale.low)} to {number(scale.high)}")
+    yield f"{capital(mark.many)} were {_TRANSFORMS[scale.transform]}scaled from {span} onto 0 to 1."
+
+    widths = [trimmed(width, 3) for width in fit.windows["bandwidth"]]
+    is_shared = len(set(widths)) == 1
+    used = f"bandwidth {widths[0]}" if is_shared else f"bandwidths {listed(widths)}"
+    rule = settings.bandwidth
+    if isinstance(rule, str):
+        used += f", {_RULES[rule].format(mark=mark.one)}"
+    elif isinstance(rule, Mapping):
+        share = f"{100 * rule.get('share', 0):g}% of the"
+        wanted = f"{rule['events']:,.0f}" if "events" in rule else share
+        used += f", chosen so that each window held at least {wanted} {words.event.many}"
+    kernel = "an Epanechnikov" if settings.kernel == "epanechnikov" else f"a {settings.kernel}"
+    marks = words.with_unit(listed(map(number, settings.marks)))
+    degree = ("local-constant", "local-linear")[settings.degree]
+    yield (
+        f"Hazard ratios were estimated at {marks} by {degree} partial likelihood, with {kernel} "
+        f"kernel and {used}."
+    )
+
+
+def _unknown_marks(results: RunResults) -> Iterator[str]:
+    fit, words = results.fit, results.wording
+    if not fit.counts.unknown_marks:
+        return
+    events, mark, predictors = words.event.many, words.mark.one, fit.settings.unknown_mark_model
+    if predictors is None:
+        yield (
+            f"{capital(events)} of unknown {mark} ended a gap, but counted as events only in the "
+            "non-mark-specific model."
+        )
+    else:
+        yield (
+            f"To stand in for those of unknown {mark}, the other {events} were weighted by the "
+            f"inverse of their probability of having a known {mark}, from a logistic model on "
+            f"{listed(map(words.label, predictors)) or 'no covariate'}; the variance allows for "
+            "the estimated weights."
+        )
+
+
+def _beyond(results: RunResults) -> Iterator[str]:
+    extras, words, seed = results.extras, results.wording, results.fit.settings.seed
+    mark = words.mark.one
+    if extras.tests is not None:
+        yield (
+            f"We tested each covariate for no effect at any {mark} and for a constant effect, "
+            f"with Gaussian multipliers (seed {seed}), and adjusted p-values across covariates "
+            "by Holm's method."
+        )
+        if extras.tests["hypothesis"].is_in(["increasing", "decreasing"]).any():
+            yield "Tests of trend were one-sided."
+    if extras.curve is not None:
+        yield (
+            f"Curves were estimated at {extras.curve['mark'].n_unique()} {words.mark.many}, with "
+            f"simultaneous {words.level_of_confidence} bands."
+        )
+    if extras.contrasts is not None:
+        yield f"Contrasts between {words.mark.many} allow for the covariance of their estimates."
+    if extras.hazards_check is not None:
+        yield "Proportional hazards were checked with weighted Schoenfeld residuals."
+    if extras.probabilities is not None:
+        yield "Predicted probabilities are Aalen-Johansen estimates from the fitted hazards."
+    if (smallest := results.published.smallest) > 1:
+        yield f"Counts under {smallest} are suppressed, as are counts that would reveal them."
+    if version := results.provenance.get("markcox_version"):
+        yield f"The analysis used markcox {version}."
