@@ -7,7 +7,7 @@ from markcox.db.query_text import Query
 from markcox.errors import InputError
 from markcox.findings import AttritionStep
 from markcox.ingest.user_sql import explained, over_tables
-from markcox.study.records import Cohort
+from markcox.study.cohort import Cohort
 
 
 class Attrition:

@@ -12,7 +12,7 @@ from markcox.ingest.values.ambiguity import Ambiguous
 from markcox.ingest.values.dates import looks_like_date, parse_dates
 from markcox.ingest.values.numbers import looks_numeric, parse_numbers
 from markcox.ingest.values.words import YES_NO, decode, folded, without_missing
-from markcox.study.records import Source
+from markcox.study.sources import Source
 
 _MEASUREMENTS = 3  # so many different numbers with one unit are measurements, not levels
 

@@ -5,7 +5,7 @@ from datetime import date, timedelta
 import polars as pl
 
 from markcox.findings import Note
-from markcox.study.records import Cohort
+from markcox.study.cohort import Cohort
 
 _STRAY_SHARE = 0.01  # at most this share of fills (or one fill) can be mistyped future dates
 _SHORTEST_SILENCE = 7  # days without a fill, after which a date can be a stray

@@ -11,7 +11,7 @@ from markcox.findings import Findings, Note, QualityCheck, UnmatchedProduct
 from markcox.ingest.corrections import SHARES_FILE, define_reported_fills
 from markcox.ingest.tables.source_table import ROW_ID, SourceTable
 from markcox.ingest.tables.unreadable import write_patient_level
-from markcox.study.records import FACTOR_SETS, Dose
+from markcox.study.dose import FACTOR_SETS, Dose
 
 _LISTED_PRODUCTS = 100
 _COMPARED_PRODUCTS = 5_000  # with the names of opioids

@@ -7,7 +7,7 @@ from pathlib import Path
 from markcox.db.query_text import Query
 from markcox.errors import InputError, did_you_mean
 from markcox.study import Study
-from markcox.study.records import Source
+from markcox.study.sources import Source
 
 OMOP_TABLES = (
     "person",

@@ -19,7 +19,7 @@ from markcox.ingest.tables.roles import FILLS, ROLES, Role
 from markcox.ingest.tables.source_table import ROW_ID, ROWS_PER_PART, SourceTable
 from markcox.ingest.tables.unreadable import RAGGED, set_aside_unreadable
 from markcox.study import Study
-from markcox.study.records import Source
+from markcox.study.sources import Source
 
 from . import omop
 from .inputs import main_sources

@@ -12,7 +12,8 @@ from markcox.db.engine import open_engine
 from markcox.ingest.readers import quick_copy
 from markcox.ingest.readers.delimited import read_delimited
 from markcox.ingest.readers.snapshot import Request
-from markcox.study.records import DuckDB, Source
+from markcox.study.records import DuckDB
+from markcox.study.sources import Source
 
 
 @pytest.fixture(scope="module")

@@ -6,7 +6,7 @@ import pytest
 from markcox.drugs.factors import factor_set
 from markcox.drugs.names import identify
 from markcox.drugs.ndc import readings
-from markcox.study.records import Dose
+from markcox.study.dose import Dose
 
 FACTORS_2018 = factor_set(Dose(factors="cdc2018"))
 

@@ -11,7 +11,7 @@ from markcox.cohort.covariates import infer
 from markcox.ingest.values.ambiguity import Ambiguous
 from markcox.ingest.values.dates import parse_dates
 from markcox.ingest.values.numbers import parse_numbers
-from markcox.study.records import Source
+from markcox.study.sources import Source
 
 DAY = date(2019, 1, 10)
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from markcox.db.engine import Engine
 from markcox.findings import Note
-from markcox.study.records import Source
+from markcox.study.sources import Source
 
 from .headers import Wanted
 

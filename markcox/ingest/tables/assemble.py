@@ -11,7 +11,7 @@ from markcox.errors import InputError
 from markcox.findings import Note
 from markcox.ingest.readers.headers import Wanted, describe_columns, find_column, tidy, unique_names
 from markcox.ingest.readers.snapshot import Snapshot
-from markcox.study.records import Source
+from markcox.study.sources import Source
 from markcox.text import squash
 
 from .roles import Role

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from markcox.db.engine import Engine, literal, name, read_parquet
 from markcox.ingest.values.words import missing_words
-from markcox.study.records import Source
+from markcox.study.sources import Source
 
 from .roles import Role
 

@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from markcox.study.records import Source
+from markcox.study.sources import Source
 from markcox.text import fold
 
 _MISSING = {"na", "n/a", "n.a.", "nan", "nat", "null", "(null)", "<na>", "\\n", "missing"}

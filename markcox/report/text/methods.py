@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from markcox.cohort.history import HISTORY_COLUMNS
 from markcox.report.results import RunResults
 from markcox.report.wording import capital, listed, number, trimmed
-from markcox.study.records import Cohort
+from markcox.study.cohort import Cohort
 
 _TRANSFORMS = {
     "identity": "",
