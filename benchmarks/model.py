@@ -47,12 +47,12 @@ def fit_paper(gaps, **changes):
 
 def run_peer(fit, jobs):
     """R's version, its seconds of fitting alone, and its estimates."""
-    problem = fit.problem
+    data = fit.data
     rows = fit.analysed_gaps().filter("in_fit")
     rows = rows.with_columns(
         w=1 / pl.len().over("subject"),
-        unit=pl.Series(problem.scale.to_unit(rows["mark"]), nan_to_null=True),
-        part=2 - random_half(problem, fit.settings.seed)[problem.timeline.subject],
+        unit=pl.Series(data.scale.to_unit(rows["mark"]), nan_to_null=True),
+        part=2 - random_half(data, fit.settings.seed)[data.timeline.subject],
     ).drop("mark", "in_fit")
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name) for name in ("gaps.csv", "jobs.csv", "out.csv")]
@@ -83,7 +83,7 @@ def paper():
     # Text columns, as a user's frame would have them.
     gaps = paper_shaped().cast({pl.selectors.enum(): pl.String})
     fit = fit_paper(gaps)
-    centres = [*fit.problem.scale.to_unit(MARKS), None]
+    centres = [*fit.data.scale.to_unit(MARKS), None]
     jobs = pl.DataFrame(
         {"centre": centres, "bandwidth": [*BANDWIDTHS, None], "part": 0, "robust": True}
     )
@@ -94,7 +94,7 @@ def paper():
     is_equal = apart < 1e-6 and not fit.estimates["estimate"].has_nulls()
     print(
         f"Paper size ({fit.counts.subjects:,} subjects, {fit.counts.gaps:,} gaps, "
-        f"{len(fit.problem.design.columns)} coefficients, 6 models): {speed}; answers differ by "
+        f"{len(fit.data.design.columns)} coefficients, 6 models): {speed}; answers differ by "
         f"{apart:.0e} (1e-6: {verdict(is_equal)})"
     )
 
@@ -109,7 +109,7 @@ def imse():
     jobs = [(v, h, part, False) for part in range(3) for h in PAPER_GRID for v in marks]
     schema = ["centre", "bandwidth", "part", "robust"]
     speed, peer = race(search, fit, pl.DataFrame(jobs, schema, orient="row"))
-    found = search_estimates(fit.problem, marks, PAPER_GRID, 0) / fit.problem.design.spread
+    found = search_estimates(fit.data, marks, PAPER_GRID, 0) / fit.data.design.spread
     apart = np.abs(found.ravel() - peer["estimate"].to_numpy()).max()
     print(f"IMSE search ({len(jobs):,} fits): {speed}; estimates differ by {apart:.0e}")
 
@@ -166,7 +166,7 @@ def inference():
     grid = {"marks": windows["mark"], "bandwidth": windows["bandwidth"]}
     trends = [
         {"covariate": name, "level": level, "direction": "increasing"}
-        for name, level in first.problem.design.columns
+        for name, level in first.data.design.columns
     ]
 
     def with_inference():

@@ -124,9 +124,9 @@ def fit(
 
 
 def fit_gaps(gaps: pl.DataFrame, settings: ModelSettings) -> Fit:
-    problem = prepare(gaps, settings)
-    choice = choose_windows(problem, settings)
-    return Fit(problem, settings, choice, fit_windows(problem, choice.windows))
+    data = prepare(gaps, settings)
+    choice = choose_windows(data, settings)
+    return Fit(data, settings, choice, fit_windows(data, choice.windows))
 
 
 def _listed(values: Any) -> Any:

@@ -15,9 +15,9 @@ _THIN_WINDOW = 5  # events a coefficient
 _MOST_NAMED = 8
 
 
-def data_cautions(problem: ModelData) -> Iterator[Note]:
-    counts = problem.counts
-    if np.count_nonzero(np.bincount(problem.events.subject)) <= FEW_SUBJECTS:
+def data_cautions(data: ModelData) -> Iterator[Note]:
+    counts = data.counts
+    if np.count_nonzero(np.bincount(data.events.subject)) <= FEW_SUBJECTS:
         yield Note(
             code="too_little_data",
             text=f"There is too little data: {FEW_SUBJECTS} or fewer subjects have an event, so "
@@ -26,8 +26,8 @@ def data_cautions(problem: ModelData) -> Iterator[Note]:
     if counts.marks_outside_range:
         yield Note(
             code="marks_outside_range",
-            text=f"{{count}} events have a mark outside the range {problem.scale.low:g} to "
-            f"{problem.scale.high:g}. They were not clipped, and count in any window that "
+            text=f"{{count}} events have a mark outside the range {data.scale.low:g} to "
+            f"{data.scale.high:g}. They were not clipped, and count in any window that "
             "reaches them.",
             count=counts.marks_outside_range,
         )
@@ -36,8 +36,8 @@ def data_cautions(problem: ModelData) -> Iterator[Note]:
             code="few_clusters",
             text=f"With fewer than {FEW_CLUSTERS} clusters, standard errors tend to be too small.",
         )
-    if problem.known_marks is not None:
-        if unlikely := int((problem.known_marks.probability < SMALL_PROBABILITY).sum()):
+    if data.known_marks is not None:
+        if unlikely := int((data.known_marks.probability < SMALL_PROBABILITY).sum()):
             yield Note(
                 code="large_weights",
                 text=f"{{count}} events had under a {SMALL_PROBABILITY:.0%} chance of a known "
@@ -54,11 +54,9 @@ def data_cautions(problem: ModelData) -> Iterator[Note]:
         )
 
 
-def fit_cautions(problem: ModelData, fits: Sequence[WindowFit]) -> Iterator[Note]:
+def fit_cautions(data: ModelData, fits: Sequence[WindowFit]) -> Iterator[Note]:
     """One note for each status, with the coefficients and the models that have it."""
-    names = [
-        name if level is None else f"{name} ({level})" for name, level in problem.design.columns
-    ]
+    names = [name if level is None else f"{name} ({level})" for name, level in data.design.columns]
     for said in dict.fromkeys(said for one in fits for said in one.statuses if said != status.OK):
         having = np.array([one.statuses for one in fits]) == said
         models = _models([one for one in fits if said in one.statuses], fits)
@@ -78,8 +76,8 @@ def fit_cautions(problem: ModelData, fits: Sequence[WindowFit]) -> Iterator[Note
             yield Note(code="extrapolated", text=text)
         else:
             yield Note(code="not_estimable", text=f"No estimate for {which}, {models}: {said}.")
-    low, high = problem.scale.low, problem.scale.high
-    if problem.counts.events == problem.counts.unknown_marks:  # there is no range to speak of
+    low, high = data.scale.low, data.scale.high
+    if data.counts.events == data.counts.unknown_marks:  # there is no range to speak of
         low, high = -np.inf, np.inf
     if outside := [
         f for f in fits if f.window.mark is not None and not low <= f.window.mark <= high

@@ -39,23 +39,23 @@ class FittedModel:
 
     def __init__(
         self,
-        problem: ModelData,
+        data: ModelData,
         settings: ModelSettings,
         choice: WindowChoice,
         fits: Sequence[WindowFit],
     ) -> None:
-        self.problem = problem
-        self.settings = replace(settings, mark_range=(problem.scale.low, problem.scale.high))
-        self.terms = problem.design.terms
-        self.counts = problem.counts
-        self.estimates = estimates_frame(problem, fits, settings.confidence)
-        self.windows = windows_frame(problem, fits[:-1])
+        self.data = data
+        self.settings = replace(settings, mark_range=(data.scale.low, data.scale.high))
+        self.terms = data.design.terms
+        self.counts = data.counts
+        self.estimates = estimates_frame(data, fits, settings.confidence)
+        self.windows = windows_frame(data, fits[:-1])
         self.bandwidth_criterion = choice.criterion
         self.warnings = (
-            *problem.notes,
-            *data_cautions(problem),
+            *data.notes,
+            *data_cautions(data),
             *choice.notes,
-            *fit_cautions(problem, fits),
+            *fit_cautions(data, fits),
         )
         self._fits = {one.window: one for one in fits}
         self._marked = choice.windows[:-1]
@@ -63,7 +63,7 @@ class FittedModel:
 
     def analysed_gaps(self) -> pl.DataFrame:
         """The subjects analysed, a row a gap, with covariates as coded. Patient-level."""
-        return self.problem.analysed_gaps()
+        return self.data.analysed_gaps()
 
     def curve(self, marks: Marks = 50) -> pl.DataFrame:
         """Estimates with simultaneous bands, and the cumulative coefficient.
@@ -71,13 +71,13 @@ class FittedModel:
         `marks` is a list, or how many to space evenly from the fit's lowest mark to its highest.
         """
         return curve_frame(
-            self.problem, self._joint(marks), self.settings.confidence, self.settings.seed
+            self.data, self._joint(marks), self.settings.confidence, self.settings.seed
         )
 
     def contrast(self, from_mark: float, to_mark: float) -> pl.DataFrame:
         """Each coefficient at `to_mark`, less its value at `from_mark`."""
         joint = self._joint([from_mark, to_mark])
-        return contrast_frame(self.problem, joint, from_mark, to_mark, self.settings.confidence)
+        return contrast_frame(self.data, joint, from_mark, to_mark, self.settings.confidence)
 
     def tests(
         self, marks: Marks | None = None, *, trends: Sequence[Mapping[str, Any]] = ()
@@ -88,34 +88,34 @@ class FittedModel:
         "decreasing"}`, adds a one-sided test.
         """
         joint = self._joint(self.settings.marks if marks is None else marks)
-        return tests_frame(self.problem, joint, trends, self.settings.seed)
+        return tests_frame(self.data, joint, trends, self.settings.seed)
 
     def check_hazards(self) -> pl.DataFrame:
         """Tests that hazard ratios do not change with gap time, in each model."""
-        return hazards_check_frame(self.problem, list(self._fits.values()))
+        return hazards_check_frame(self.data, list(self._fits.values()))
 
     def predict(
         self, profile: Mapping[str, Level], days: Sequence[float], *, cuts: Sequence[float] = ()
     ) -> pl.DataFrame:
         """The chance that a gap has ended by each day, with a mark in each band between `cuts`."""
-        return self._forecast(read_profile(self.problem, profile)).probabilities(days, cuts)
+        return self._forecast(read_profile(self.data, profile)).probabilities(days, cuts)
 
     def mark_density(self, profile: Mapping[str, Level], days: Sequence[float]) -> pl.DataFrame:
         """The distribution of the mark, given that the gap ends on each day."""
-        return self._forecast(read_profile(self.problem, profile)).mark_density(days)
+        return self._forecast(read_profile(self.data, profile)).mark_density(days)
 
     def baseline_hazard(
         self, days: Sequence[float], profile: Mapping[str, Level] | None = None
     ) -> pl.DataFrame:
         """The cumulative hazard at each mark: at reference levels and zeros, or for `profile`."""
-        problem = self.problem
-        names = [None] if problem.strata is None else list(map(level_text, problem.strata))
-        profiles = [baseline_profile(problem, stratum) for stratum in range(len(names))]
+        data = self.data
+        names = [None] if data.strata is None else list(map(level_text, data.strata))
+        profiles = [baseline_profile(data, stratum) for stratum in range(len(names))]
         return pl.concat(
             self._forecast(one)
             .cumulative_hazard(days, self._marked)
             .with_columns(stratum=pl.lit(names[one.stratum], pl.String))
-            for one in (profiles if profile is None else [read_profile(problem, profile)])
+            for one in (profiles if profile is None else [read_profile(data, profile)])
         )
 
     def _joint(self, marks: Marks) -> Joint:
@@ -123,18 +123,16 @@ class FittedModel:
         if not at:
             raise InputError("marks: there are none to work over. Give some.")
         if frozenset(at) not in self._joints:
-            windows = windows_at(self.problem, self.settings, self._marked, at)
-            self._joints[frozenset(at)] = join(
-                self.problem, windows, self._fits, self.settings.seed
-            )
+            windows = windows_at(self.data, self.settings, self._marked, at)
+            self._joints[frozenset(at)] = join(self.data, windows, self._fits, self.settings.seed)
         return self._joints[frozenset(at)]
 
     def _grid(self, count: int) -> tuple[float, ...]:
         if not 2 <= count <= limits.MAX_MARKS:
             raise InputError(f"marks: ask for 2 to {limits.MAX_MARKS}, or list them.")
-        ends, scale = np.array(self.settings.marks, dtype=float), self.problem.scale
+        ends, scale = np.array(self.settings.marks, dtype=float), self.data.scale
         if len(ends) < 2:  # no span of its own, so take the bulk of the data's
-            ends = np.append(ends, np.clip(knot_marks(self.problem)[1:-1], scale.low, scale.high))
+            ends = np.append(ends, np.clip(knot_marks(self.data)[1:-1], scale.low, scale.high))
         if len(ends) == 0:
             return ()
         grid = scale.from_unit(
@@ -145,11 +143,11 @@ class FittedModel:
 
     @cached_property
     def _jumps(self) -> HazardJumps:
-        marks = tuple(knot_marks(self.problem).tolist())
+        marks = tuple(knot_marks(self.data).tolist())
         windows = windows_at(
-            self.problem, replace(self.settings, mark_range=None), self._marked, marks
+            self.data, replace(self.settings, mark_range=None), self._marked, marks
         )
-        return HazardJumps(self.problem, list(windows), self._fits[Window()])
+        return HazardJumps(self.data, list(windows), self._fits[Window()])
 
     def _forecast(self, profile: Profile) -> Forecast:
-        return Forecast(self.problem, profile, self._jumps.for_profile(profile))
+        return Forecast(self.data, profile, self._jumps.for_profile(profile))

@@ -23,8 +23,8 @@ def exponentials(name: str, values: FloatArray) -> pl.Series:
         return numbers(name, np.exp(values))
 
 
-def coefficient_names(problem: ModelData, repeats: int = 1) -> list[pl.Series]:
-    covariates, levels = zip(*problem.design.columns, strict=True)
+def coefficient_names(data: ModelData, repeats: int = 1) -> list[pl.Series]:
+    covariates, levels = zip(*data.design.columns, strict=True)
     return [
         pl.Series("covariate", covariates * repeats, pl.String),
         pl.Series("level", levels * repeats, pl.String),
@@ -45,17 +45,15 @@ def wald_columns(
     ]
 
 
-def estimates_frame(
-    problem: ModelData, fits: Sequence[WindowFit], confidence: float
-) -> pl.DataFrame:
-    of_row = np.repeat(np.arange(len(fits)), len(problem.design.spread))
+def estimates_frame(data: ModelData, fits: Sequence[WindowFit], confidence: float) -> pl.DataFrame:
+    of_row = np.repeat(np.arange(len(fits)), len(data.design.spread))
     estimate = np.array([one.estimate for one in fits])
     std_error = np.array([one.std_error for one in fits])
     return pl.DataFrame(
         [
             pl.Series("mark", [one.window.mark for one in fits], pl.Float64)[of_row],
             pl.Series("bandwidth", [one.window.bandwidth for one in fits], pl.Float64)[of_row],
-            *coefficient_names(problem, len(fits)),
+            *coefficient_names(data, len(fits)),
             *wald_columns(estimate, std_error, confidence, "hazard_ratio"),
             pl.Series("events", [one.events for one in fits], pl.Int64)[of_row],
             pl.Series("status", [said for one in fits for said in one.statuses], pl.String),
@@ -63,16 +61,16 @@ def estimates_frame(
     )
 
 
-def windows_frame(problem: ModelData, fits: Sequence[WindowFit]) -> pl.DataFrame:
+def windows_frame(data: ModelData, fits: Sequence[WindowFit]) -> pl.DataFrame:
     marks = np.array([one.window.mark for one in fits], dtype=float)
     widths = np.array([one.window.bandwidth for one in fits], dtype=float)
-    centres = problem.scale.to_unit(marks)
+    centres = data.scale.to_unit(marks)
     return pl.DataFrame(
         [
             numbers("mark", marks),
             numbers("bandwidth", widths),
-            numbers("low", problem.scale.from_unit(centres - widths)),
-            numbers("high", problem.scale.from_unit(centres + widths)),
+            numbers("low", data.scale.from_unit(centres - widths)),
+            numbers("high", data.scale.from_unit(centres + widths)),
             pl.Series("events", [one.events for one in fits], pl.Int64),
             pl.Series("distinct_marks", [one.distinct_marks for one in fits], pl.Int64),
         ]

@@ -83,7 +83,7 @@ def maximise(
     """None if there is no convergence, or a coefficient passes its `bound`.
 
     `extent` is the range of what each coefficient multiplies. `curvature` may come from a
-    nearby problem. A rough maximum is only a start for another search, and goes unchecked.
+    nearby data. A rough maximum is only a start for another search, and goes unchecked.
     """
     point = evaluate(start)
     if not np.isfinite(point.value):

@@ -12,12 +12,12 @@ from markcox.model.prediction.profiles import read_profile
 from markcox.study.analysis import Inference, Prediction
 
 
-def check_requests(problem: ModelData, inference: Inference, prediction: Prediction | None) -> None:
+def check_requests(data: ModelData, inference: Inference, prediction: Prediction | None) -> None:
     """Refuses, with no fit, a level or a stratum that the data lacks."""
     for trend in inference.trends:
-        trend_column(problem.design, trend.model_dump())
+        trend_column(data.design, trend.model_dump())
     for profile in prediction.profiles.values() if prediction else ():
-        read_profile(problem, profile)
+        read_profile(data, profile)
 
 
 def run_requests(

@@ -138,7 +138,7 @@ def _attrition(steps: list[AttritionStep], ledger: Ledger) -> list[PublishedStep
 def _of_fit(fit: "FittedModel", ledger: Ledger) -> Published:
     counts, smallest = fit.counts, ledger.smallest
     subjects = show(counts.subjects, smallest)
-    levels = show_levels(fit.problem.table.subjects, fit.terms, ledger)
+    levels = show_levels(fit.data.table.subjects, fit.terms, ledger)
     events, unknown, outside, *windows = _event_counts(fit, smallest)
     ledger.record(counts.events, events)
     # A gap table's rows are its events, and a censored gap for nearly every subject.
@@ -157,8 +157,8 @@ def _of_fit(fit: "FittedModel", ledger: Ledger) -> Published:
 
 def _event_counts(fit: "FittedModel", smallest: int) -> list[CountRange]:
     """All events; those with unknown marks; those outside the range; those in each window."""
-    values, sizes = np.unique(fit.problem.events.mark, return_counts=True)
-    scale, kernel = fit.problem.scale, KERNELS[fit.settings.kernel]
+    values, sizes = np.unique(fit.data.events.mark, return_counts=True)
+    scale, kernel = fit.data.scale, KERNELS[fit.settings.kernel]
     unit = scale.to_unit(values)
     windows = fit.windows.drop_nulls("mark")
     members = np.array(

@@ -50,7 +50,7 @@ def table(fit: "FittedModel") -> NotebookTable:
 
 def _described(fit: "FittedModel") -> NotebookTable:
     """The table, with what was fitted above it and the warnings below."""
-    counts, settings, scale = fit.counts, fit.settings, fit.problem.scale
+    counts, settings, scale = fit.counts, fit.settings, fit.data.scale
     widths = [trimmed(width, 3) for width in fit.windows["bandwidth"].drop_nulls()]
     title = (
         f"Mark-specific proportional hazards: {counts.subjects:,} subjects, "
@@ -88,7 +88,7 @@ def plot(fit: "FittedModel", covariates: str | Sequence[str] | None = None) -> "
     from markcox.report.figures.chart import draw
     from markcox.report.figures.ratios import RatioCharts
 
-    charts = RatioCharts(fit.estimates, fit.problem.scale, _wording(fit))
+    charts = RatioCharts(fit.estimates, fit.data.scale, _wording(fit))
     return draw(charts.main(_chosen(fit, covariates)))
 
 
@@ -98,7 +98,7 @@ def plot_curve(
     from markcox.report.figures.chart import draw
     from markcox.report.figures.curves import CurveCharts
 
-    charts = CurveCharts(curve, fit.estimates, fit.problem.scale, _wording(fit))
+    charts = CurveCharts(curve, fit.estimates, fit.data.scale, _wording(fit))
     return draw(charts.curves(_chosen(fit, covariates)))
 
 
@@ -106,7 +106,7 @@ def plot_prediction(fit: "FittedModel", extras: "InferenceResults") -> "Figure":
     from markcox.report.figures.chart import draw
     from markcox.report.figures.predictions import prediction_charts
 
-    charts = prediction_charts(extras, fit.problem.scale, _wording(fit))
+    charts = prediction_charts(extras, fit.data.scale, _wording(fit))
     if not charts:
         raise InputError("profiles: nothing can be predicted. The status in predict() says why.")
     return draw(replace(charts[0], panels=[panel for chart in charts for panel in chart.panels]))

@@ -58,7 +58,7 @@ class Page:
     def _draw_fit(self) -> None:
         results = self._results
         fit, published, words = results.fit, results.published, results.wording
-        ratios = RatioCharts(fit.estimates, fit.problem.scale, words)
+        ratios = RatioCharts(fit.estimates, fit.data.scale, words)
         main = ratios.main(results.main_terms)
         self.main_figure = self._drawn(main.shortened())
         is_whole = main.shortened() is main
@@ -78,7 +78,7 @@ class Page:
         fit, extras, words = results.fit, results.shareable_extras, results.wording
         self.curves, self.tests = [], []
         if extras.curve is not None:
-            charts = CurveCharts(extras.curve, fit.estimates, fit.problem.scale, words)
+            charts = CurveCharts(extras.curve, fit.estimates, fit.data.scale, words)
             made = charts.curves(results.main_terms), charts.cumulative(results.main_terms)
             self.curves = [self._drawn(chart.shortened()) for chart in made]
         if extras.tests is not None:
@@ -93,7 +93,7 @@ class Page:
             self.hazards_verdict = hazards_verdict(extras.hazards_check, words)
         if extras.probabilities is not None:
             self.prediction = inference_tables.prediction_table(extras.probabilities, words)
-        charts_made = prediction_charts(extras, fit.problem.scale, words)
+        charts_made = prediction_charts(extras, fit.data.scale, words)
         self.prediction_figures = [self._drawn(chart) for chart in charts_made]
 
 

@@ -46,7 +46,7 @@ class RunResults:
         if extras.curve is not None:
             extras = replace(extras, curve=extras.curve.drop("events"))
         if extras.baseline_hazard is not None and strata:
-            sizes = Counter(map(level_text, self.fit.problem.table.subjects[strata]))
+            sizes = Counter(map(level_text, self.fit.data.table.subjects[strata]))
             large = [name for name, size in sizes.items() if size >= self.published.smallest]
             baselines = extras.baseline_hazard.filter(pl.col("stratum").is_in(large))
             extras = replace(extras, baseline_hazard=baselines)

@@ -48,7 +48,7 @@ def test_asking_for_more_events_than_there_are(gaps):
 def test_the_imse_criterion_is_the_papers(fit, plain, gaps, covariates):
     grid = np.array([0.2, 0.3, 0.45, 0.6])
     result = fit(gaps, covariates, MARKS, bandwidth="imse", bandwidth_grid=grid, seed=4)
-    half = result.problem.table.subjects["subject"].filter(random_half(result.problem, 4))
+    half = result.data.table.subjects["subject"].filter(random_half(result.data, 4))
     in_half = pl.col("subject").is_in(half.to_list())
     spread = gaps.unique("subject").select(covariates).to_numpy().std(axis=0)
     whole, first, second = (
@@ -74,9 +74,9 @@ def test_the_sweep_gives_each_windows_own_fit_even_with_rare_levels(fit, gaps, c
     grid = np.array([0.0001, 0.02, 0.04, 0.08, 0.15, 0.3])
     fits = [fit(gaps, covariates, [0.3], bandwidth=h, **options) for h in grid]
     expected = np.array([one.estimates["estimate"][:4].to_numpy() for one in fits])
-    problem = fits[0].problem
+    data = fits[0].data
 
-    found = search_estimates(problem, np.array([0.3]), grid, 0)[0, :, 0] / problem.design.spread
+    found = search_estimates(data, np.array([0.3]), grid, 0)[0, :, 0] / data.design.spread
     assert 0 < np.isnan(expected[:, 3]).sum() < len(grid)
     np.testing.assert_allclose(found, expected, atol=1e-5)
 

@@ -72,7 +72,7 @@ def test_every_option_agrees(
 @pytest.mark.parametrize("degree", [0, 1])
 def test_score_and_information_are_derivatives_of_the_value(fit, gaps, degree):
     result = fit(gaps, ["z", "age"], [0.5], bandwidth=0.3, degree=degree, strata="site")
-    at = rebuild(result.problem, next(iter(result._fits.values()))).point.likelihood
+    at = rebuild(result.data, next(iter(result._fits.values()))).point.likelihood
     point = at(np.linspace(-0.4, 0.3, 2 * (degree + 1)))
 
     pairs = [
@@ -104,7 +104,7 @@ def test_levels_in_patterns_agree(fit, plain, make_gaps, assert_agrees, monkeypa
     )
     names = ["group", "age", "team", "ward", "z", "place"]
     result = fit(gaps, names, [0.5], bandwidth=0.45, degree=degree)
-    design = result.problem.design
+    design = result.data.design
     columns = [
         name if level is None else (pl.col(name) == level).alias(level)
         for name, level in design.columns

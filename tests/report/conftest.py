@@ -33,10 +33,10 @@ PROVENANCE = {
 
 def fitted(study, gaps, findings):
     settings = study.model_settings()
-    problem = prepare(gaps, settings)
-    choice = choose_windows(problem, settings)
-    fits = [fit_window(problem, window) for window in choice.windows]
-    fit = Fit(problem, settings, choice, fits)
+    data = prepare(gaps, settings)
+    choice = choose_windows(data, settings)
+    fits = [fit_window(data, window) for window in choice.windows]
+    fit = Fit(data, settings, choice, fits)
     extras = run_requests(fit, study.inference, study.prediction)
     return RunResults(study, fit, extras, findings, PROVENANCE)
 

@@ -59,18 +59,18 @@ class _Pilot:
 
 
 def choose_by_bias(
-    problem: ModelData, marks: FloatArray, settings: ModelSettings, notes: list[Note]
+    data: ModelData, marks: FloatArray, settings: ModelSettings, notes: list[Note]
 ) -> tuple[FloatArray, pl.DataFrame | None]:
-    if problem.counts.events == problem.counts.unknown_marks:
+    if data.counts.events == data.counts.unknown_marks:
         return np.ones(len(marks)), None
-    points = _points(problem)
-    pilot = _pilot(problem, points)
-    wanted = max(_FEWEST_EVENTS, EVENTS_A_COEFFICIENT * len(problem.design.spread))
+    points = _points(data)
+    pilot = _pilot(data, points)
+    wanted = max(_FEWEST_EVENTS, EVENTS_A_COEFFICIENT * len(data.design.spread))
     widths, frames, biased = [], [], []
-    for mark, centre in zip(marks, problem.scale.to_unit(marks), strict=True):
+    for mark, centre in zip(marks, data.scale.to_unit(marks), strict=True):
         distance = points.mark - centre
         grid = _candidates(distance, points, wanted, settings.bandwidth_grid)
-        ratio, variance = _judge(problem, pilot, points, centre, grid)
+        ratio, variance = _judge(data, pilot, points, centre, grid)
         # Past the first window that is too biased, a small ratio is only biases that cancel.
         allowed = np.flatnonzero(np.fmax.accumulate(ratio) <= LARGEST_BIAS_RATIO)
         if len(allowed):
@@ -89,10 +89,10 @@ def choose_by_bias(
     return np.array(widths), pl.concat(frames)
 
 
-def _points(problem: ModelData) -> _Points:
-    weight = problem.marked_weight
+def _points(data: ModelData) -> _Points:
+    weight = data.marked_weight
     is_known = weight > 0
-    weight, unit = weight[is_known], problem.events.unit_mark[is_known]
+    weight, unit = weight[is_known], data.events.unit_mark[is_known]
     distinct, point, events = np.unique(unit, return_inverse=True, return_counts=True)
     if len(distinct) > _MOST_POINTS:
         # Cut by rank and by value, so that neither a dense nor a sparse stretch is blurred.
@@ -121,7 +121,7 @@ def _spline_basis(knots: FloatArray, at: FloatArray) -> FloatArray:
     return spline(inside) + spline(inside, 1) * (at - inside)[:, None]
 
 
-def _pilot(problem: ModelData, points: _Points) -> _Pilot:
+def _pilot(data: ModelData, points: _Points) -> _Pilot:
     # Five knots for 1,500 events, growing at the rate at which a good bandwidth shrinks.
     knot_count = max(3, round(1.15 * points.events.sum() ** 0.2))
     bin_of_point = _equal_shares(points.weight, 2 * knot_count)
@@ -136,12 +136,12 @@ def _pilot(problem: ModelData, points: _Points) -> _Pilot:
     # A first row stands for a straight effect with even variance. It keeps the rule defined
     # when no coefficient has enough events in every bin.
     even = np.bincount(bin_of_point, points.squared_weight) / bin_weight**2
-    estimate, variance = _bin_fits(problem, np.append(bin_of_point, -1)[points.of_event])
+    estimate, variance = _bin_fits(data, np.append(bin_of_point, -1)[points.of_event])
     estimate, variance = np.vstack([np.zeros_like(even), estimate]), np.vstack([even, variance])
     covariance = np.linalg.pinv((basis.T / variance[:, None, :]) @ basis, hermitian=True)
-    unbiased = np.vander(middles, problem.degree + 1)
+    unbiased = np.vander(middles, data.degree + 1)
     bend = _explained(basis, estimate, variance) - _explained(unbiased, estimate, variance)
-    freedom = max(len(knots) - problem.degree - 1, 0)
+    freedom = max(len(knots) - data.degree - 1, 0)
     # A curve that looks straight may still bend. And where it plainly does, the worst case is
     # near the truth, so the excess counts twice to keep the bias below its limit.
     beyond_noise = np.maximum(bend - chdtri(max(freedom, 1), 0.05), 0)
@@ -157,13 +157,13 @@ def _explained(basis: FloatArray, estimate: FloatArray, variance: FloatArray) ->
     return (np.vecmat(estimate / error, directions) ** 2).sum(axis=1)
 
 
-def _bin_fits(problem: ModelData, bin_of_event: IntArray) -> tuple[FloatArray, FloatArray]:
+def _bin_fits(data: ModelData, bin_of_event: IntArray) -> tuple[FloatArray, FloatArray]:
     """Estimates and variances, coefficients x bins, of those with enough events in every bin."""
-    weight = problem.marked_weight
+    weight = data.marked_weight
     fits = map_on_cores(
-        lambda number: fit_events(problem, weight * (bin_of_event == number)),
+        lambda number: fit_events(data, weight * (bin_of_event == number)),
         range(bin_of_event.max() + 1),
-        problem.working_bytes,
+        data.working_bytes,
     )
     is_reliable = np.all([one.is_reliable for one in fits], axis=0)
     estimate = np.array([one.estimate for one in fits]).T[is_reliable]
@@ -186,14 +186,14 @@ def _candidates(
 
 
 def _judge(
-    problem: ModelData, pilot: _Pilot, points: _Points, centre: float, grid: FloatArray
+    data: ModelData, pilot: _Pilot, points: _Points, centre: float, grid: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Each candidate's worst ratio of bias to standard error, and its relative variance."""
     distance = points.mark - centre
-    share = KERNELS[problem.kernel](distance / grid[:, None]) * points.weight
+    share = KERNELS[data.kernel](distance / grid[:, None]) * points.weight
     total = share.sum(axis=1, keepdims=True)
     share /= np.where(total > 0, total, np.nan)
-    if problem.degree:
+    if data.degree:
         mean = (share @ distance)[:, None]
         spread = np.vecdot(share, (distance - mean) ** 2)[:, None]
         has_slope = np.count_nonzero(share, axis=1, keepdims=True) > 1

@@ -26,7 +26,7 @@ class WindowChoice:
     notes: tuple[Note, ...] = ()
 
 
-def choose_windows(problem: ModelData, settings: ModelSettings) -> WindowChoice:
+def choose_windows(data: ModelData, settings: ModelSettings) -> WindowChoice:
     marks, rule = np.array(settings.marks, dtype=float), settings.bandwidth
     notes: list[Note] = []
     criterion = None
@@ -35,9 +35,9 @@ def choose_windows(problem: ModelData, settings: ModelSettings) -> WindowChoice:
             widths = marks
         elif isinstance(rule, str):
             choose = choose_by_imse if rule == "imse" else choose_by_bias
-            widths, criterion = choose(problem, marks, settings, notes)
+            widths, criterion = choose(data, marks, settings, notes)
         elif isinstance(rule, Mapping):
-            widths = _by_count(problem, marks, rule, notes)
+            widths = _by_count(data, marks, rule, notes)
         else:
             widths = np.broadcast_to(rule, marks.shape)
     windows = (Window(float(v), float(h)) for v, h in zip(marks, widths, strict=True))
@@ -45,26 +45,26 @@ def choose_windows(problem: ModelData, settings: ModelSettings) -> WindowChoice:
 
 
 def windows_at(
-    problem: ModelData, settings: ModelSettings, chosen: Sequence[Window], marks: Sequence[float]
+    data: ModelData, settings: ModelSettings, chosen: Sequence[Window], marks: Sequence[float]
 ) -> list[Window]:
     """Windows at other `marks`: by the same rule, or else between the bandwidths `chosen`."""
     rule, known = settings.bandwidth, {window.mark: window for window in chosen}
     settings.check_marks(marks)
     new = tuple(mark for mark in marks if mark not in known)
     if not chosen or isinstance(rule, Mapping) or rule == "auto":
-        known |= {w.mark: w for w in choose_windows(problem, replace(settings, marks=new)).windows}
+        known |= {w.mark: w for w in choose_windows(data, replace(settings, marks=new)).windows}
     else:
         ordered = np.array(sorted((w.mark, w.bandwidth) for w in chosen), dtype=float)
-        unit = problem.scale.to_unit
+        unit = data.scale.to_unit
         widths = np.interp(unit(new), unit(ordered[:, 0]), ordered[:, 1])
         known |= {v: Window(float(v), float(h)) for v, h in zip(new, widths, strict=True)}
     return [known[mark] for mark in marks]
 
 
 def _by_count(
-    problem: ModelData, marks: FloatArray, rule: Mapping[str, float], notes: list[Note]
+    data: ModelData, marks: FloatArray, rule: Mapping[str, float], notes: list[Note]
 ) -> FloatArray:
-    known = problem.counts.events - problem.counts.unknown_marks
+    known = data.counts.events - data.counts.unknown_marks
     wanted = int(rule.get("events") or math.ceil(round(rule["share"] * known, 9)))
     if wanted > known:
         text = (
@@ -72,19 +72,19 @@ def _by_count(
             "holds them all. Ask for fewer."
         )
         notes.append(Note(code="too_few_for_bandwidth", text=text))
-    return np.array([holding(problem, mark, wanted) for mark in marks])
+    return np.array([holding(data, mark, wanted) for mark in marks])
 
 
-def holding(problem: ModelData, mark: float, wanted: int) -> float:
+def holding(data: ModelData, mark: float, wanted: int) -> float:
     """The narrowest window in which `wanted` events have weight.
 
     A window's edge has weight 0, so it goes halfway to the next distinct mark. Just past the last
     one wanted, it would leave a whole heap of doses counted, but all but weightless.
     """
-    known = problem.events.unit_mark[~np.isnan(problem.events.mark)]
+    known = data.events.unit_mark[~np.isnan(data.events.mark)]
     if len(known) == 0:
         return 1.0
-    distance = np.abs(known - problem.scale.to_unit(mark))
+    distance = np.abs(known - data.scale.to_unit(mark))
     place = min(wanted, len(known)) - 1
     last = np.partition(distance, place)[place]
     beyond = distance[distance > last * (1 + 4 * WINDOW_EDGE) + 1e-12]

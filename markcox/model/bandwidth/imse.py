@@ -20,22 +20,20 @@ from markcox.model.threads import map_on_cores
 PAPER_GRID = np.arange(5, 81) / 100
 
 
-def random_half(problem: ModelData, seed: int) -> BoolArray:
+def random_half(data: ModelData, seed: int) -> BoolArray:
     """Whole subjects, or whole clusters, go to one half."""
-    clusters = problem.cluster_sums
-    units = problem.counts.subjects if clusters is None else clusters.shape[0]
+    clusters = data.cluster_sums
+    units = data.counts.subjects if clusters is None else clusters.shape[0]
     half = np.random.default_rng(seed).permutation(units) < units // 2
     return half if clusters is None else clusters.T @ half.astype(float) > 0
 
 
-def search_estimates(
-    problem: ModelData, marks: FloatArray, grid: FloatArray, seed: int
-) -> FloatArray:
+def search_estimates(data: ModelData, marks: FloatArray, grid: FloatArray, seed: int) -> FloatArray:
     """Standardised estimates: (whole, one half, the other) x bandwidths x marks x coefficients."""
-    half = random_half(problem, seed)
-    sweeps = [Sweep(problem, subjects) for subjects in (np.ones_like(half), half, ~half)]
-    jobs = [(sweep, centre) for sweep in sweeps for centre in problem.scale.to_unit(marks)]
-    found = map_on_cores(lambda job: job[0].estimates(job[1], grid), jobs, problem.working_bytes)
+    half = random_half(data, seed)
+    sweeps = [Sweep(data, subjects) for subjects in (np.ones_like(half), half, ~half)]
+    jobs = [(sweep, centre) for sweep in sweeps for centre in data.scale.to_unit(marks)]
+    found = map_on_cores(lambda job: job[0].estimates(job[1], grid), jobs, data.working_bytes)
     return np.reshape(found, (3, len(marks), len(grid), -1)).transpose(0, 2, 1, 3)
 
 
@@ -59,10 +57,10 @@ def imse_criterion(estimates: FloatArray, grid: FloatArray) -> FloatArray:
 
 
 def choose_by_imse(
-    problem: ModelData, marks: FloatArray, settings: ModelSettings, notes: list[Note]
+    data: ModelData, marks: FloatArray, settings: ModelSettings, notes: list[Note]
 ) -> tuple[FloatArray, pl.DataFrame]:
     grid = np.unique(np.array(settings.bandwidth_grid or PAPER_GRID, dtype=float))
-    criterion = imse_criterion(search_estimates(problem, marks, grid, settings.seed), grid)
+    criterion = imse_criterion(search_estimates(data, marks, grid, settings.seed), grid)
     if np.isnan(criterion).all():
         best = len(grid) - 1
         text = "There are too few events to compare bandwidths, so the widest was used."

@@ -22,11 +22,11 @@ _DRAWS = 5_000
 _SAME_FIT = 1e-5  # a contrast with less variance than this share has only rounding left
 
 
-def curve_frame(problem: ModelData, joint: Joint, confidence: float, seed: int) -> pl.DataFrame:
+def curve_frame(data: ModelData, joint: Joint, confidence: float, seed: int) -> pl.DataFrame:
     estimate, std_error = joint.estimate, joint.std_error
-    margin = _critical_values(problem, joint, confidence, seed)[:, None] * std_error
+    margin = _critical_values(data, joint, confidence, seed)[:, None] * std_error
     cumulative, cumulative_error = _cumulative(joint)
-    return estimates_frame(problem, joint.fits, confidence).with_columns(
+    return estimates_frame(data, joint.fits, confidence).with_columns(
         exponentials("band_low", (estimate - margin).T),
         exponentials("band_high", (estimate + margin).T),
         numbers("cumulative", cumulative.T),
@@ -34,7 +34,7 @@ def curve_frame(problem: ModelData, joint: Joint, confidence: float, seed: int) 
     )
 
 
-def _critical_values(problem: ModelData, joint: Joint, confidence: float, seed: int) -> FloatArray:
+def _critical_values(data: ModelData, joint: Joint, confidence: float, seed: int) -> FloatArray:
     """For each coefficient, the quantile of its largest standardised error over the marks."""
     normals = np.random.default_rng(seed).standard_normal((len(joint.fits), _DRAWS), np.float32)
 
@@ -44,7 +44,7 @@ def _critical_values(problem: ModelData, joint: Joint, confidence: float, seed: 
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         return float(np.quantile(np.abs(root.astype(np.float32) @ normals).max(axis=0), confidence))
 
-    found = map_on_cores(critical, list(joint.across_marks), problem.working_bytes)
+    found = map_on_cores(critical, list(joint.across_marks), data.working_bytes)
     return np.maximum(found, ndtri((1 + confidence) / 2))
 
 
@@ -63,7 +63,7 @@ def _cumulative(joint: Joint) -> tuple[FloatArray, FloatArray]:
 
 
 def contrast_frame(
-    problem: ModelData, joint: Joint, from_mark: float, to_mark: float, confidence: float
+    data: ModelData, joint: Joint, from_mark: float, to_mark: float, confidence: float
 ) -> pl.DataFrame:
     marks = [one.window.mark for one in joint.fits]
     start, end = marks.index(from_mark), marks.index(to_mark)
@@ -83,7 +83,7 @@ def contrast_frame(
         [
             numbers("from_mark", np.full(len(estimate), float(from_mark))),
             numbers("to_mark", np.full(len(estimate), float(to_mark))),
-            *coefficient_names(problem),
+            *coefficient_names(data),
             *wald_columns(estimate, std_error, confidence, "ratio"),
             pl.Series("status", statuses),
         ]

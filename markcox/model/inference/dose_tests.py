@@ -48,9 +48,9 @@ class _Outcome:
 
 
 def tests_frame(
-    problem: ModelData, joint: Joint, trends: Sequence[Mapping[str, Any]], seed: int
+    data: ModelData, joint: Joint, trends: Sequence[Mapping[str, Any]], seed: int
 ) -> pl.DataFrame:
-    design = problem.design
+    design = data.design
     estimate, std_error, is_reliable = joint.estimate, joint.std_error, joint.is_reliable
     squares = np.random.default_rng(seed).standard_normal((_LEADING + 1, _DRAWS), np.float32) ** 2
 
@@ -60,7 +60,7 @@ def tests_frame(
             estimate[block], std_error[block], is_reliable[block], joint.correlation[term], squares
         )
 
-    outcomes = map_on_cores(test, range(len(design.terms)), problem.working_bytes)
+    outcomes = map_on_cores(test, range(len(design.terms)), data.working_bytes)
     rows: list[tuple[Any, ...]] = [
         (term.name, None, hypothesis, *astuple(outcome))
         for term, pair in zip(design.terms, outcomes, strict=True)

@@ -33,22 +33,22 @@ _SCHEMA = {
 }
 
 
-def hazards_check_frame(problem: ModelData, fits: Sequence[WindowFit]) -> pl.DataFrame:
-    found = map_on_cores(lambda one: _check(problem, one), fits, 2 * problem.working_bytes)
+def hazards_check_frame(data: ModelData, fits: Sequence[WindowFit]) -> pl.DataFrame:
+    found = map_on_cores(lambda one: _check(data, one), fits, 2 * data.working_bytes)
     return pl.DataFrame([row for rows in found for row in rows], schema=_SCHEMA, orient="row")
 
 
-def _check(problem: ModelData, fitted: WindowFit) -> list[tuple[Any, ...]]:
-    design, is_reliable = problem.design, fitted.is_reliable
+def _check(data: ModelData, fitted: WindowFit) -> list[tuple[Any, ...]]:
+    design, is_reliable = data.design, fitted.is_reliable
     groups: list[tuple[str | None, np.ndarray]] = [
         (term.name, is_reliable & (design.term_of_column == place))
         for place, term in enumerate(design.terms)
     ]
-    score, variance = _score_for_time(problem, fitted)
+    score, variance = _score_for_time(data, fitted)
     rows: list[tuple[Any, ...]] = []
     for name, columns in [*groups, (None, is_reliable)]:
         df, block = int(columns.sum()), variance[np.ix_(columns, columns)]
-        if (problem.counts.clusters or np.inf) < _CLUSTERS_A_COEFFICIENT * df:
+        if (data.counts.clusters or np.inf) < _CLUSTERS_A_COEFFICIENT * df:
             rows.append((fitted.window.mark, name, None, df, None, status.TOO_FEW_CLUSTERS))
         elif df == 0 or np.linalg.eigvalsh(block)[0] < _NO_VARIANCE:
             rows.append((fitted.window.mark, name, None, df, None, status.TOO_FEW_EVENTS))
@@ -59,14 +59,14 @@ def _check(problem: ModelData, fitted: WindowFit) -> list[tuple[Any, ...]]:
     return rows
 
 
-def _score_for_time(problem: ModelData, fitted: WindowFit) -> tuple[FloatArray, FloatArray]:
-    columns = len(problem.design.spread)
-    solution = rebuild(problem, fitted)
+def _score_for_time(data: ModelData, fitted: WindowFit) -> tuple[FloatArray, FloatArray]:
+    columns = len(data.design.spread)
+    solution = rebuild(data, fitted)
     if solution is None:
         return np.zeros(columns), np.zeros((columns, columns))
     point, likelihood = solution.point, solution.point.likelihood
     sample = likelihood.sample
-    time = problem.timeline.slot_time[problem.events.slot[solution.events]]
+    time = data.timeline.slot_time[data.events.slot[solution.events]]
     time_of_event = np.unique(time, return_inverse=True)[1]
     mass = np.bincount(time_of_event, sample.weight)
     rank = (np.cumsum(mass) - mass / 2 - 0.5)[time_of_event]
@@ -79,8 +79,8 @@ def _score_for_time(problem: ModelData, fitted: WindowFit) -> tuple[FloatArray, 
     is_marked = fitted.window.mark is not None
     variance = np.zeros((columns, columns))
     for residuals, fitted_part in zip(
-        cluster_residuals(problem, timed, solution.events, main, is_marked),
-        cluster_residuals(problem, point, solution.events, absorbed, is_marked),
+        cluster_residuals(data, timed, solution.events, main, is_marked),
+        cluster_residuals(data, point, solution.events, absorbed, is_marked),
         strict=True,
     ):
         residuals -= fitted_part

@@ -56,39 +56,39 @@ class Joint:
 
 
 def join(
-    problem: ModelData, windows: Sequence[Window], fitted: Mapping[Window, WindowFit], seed: int
+    data: ModelData, windows: Sequence[Window], fitted: Mapping[Window, WindowFit], seed: int
 ) -> Joint:
     """Fits those of `windows` that are not yet `fitted`."""
     windows = sorted(windows, key=lambda window: window.mark or 0)
-    sharing = _sharing(problem.counts.clusters or problem.counts.subjects, seed)
-    units = min(problem.counts.clusters or problem.counts.subjects, _MOST_MULTIPLIERS)
-    columns = len(problem.design.spread)
+    sharing = _sharing(data.counts.clusters or data.counts.subjects, seed)
+    units = min(data.counts.clusters or data.counts.subjects, _MOST_MULTIPLIERS)
+    columns = len(data.design.spread)
     # Single precision halves the time of the cross-products, and is ample for a correlation.
     influences = np.zeros((columns, len(windows), units), dtype=np.float32)
 
     def fill(place: int) -> WindowFit:
         window = windows[place]
         if one := fitted.get(window):
-            solution = rebuild(problem, one)
-            blocks = [] if solution is None else list(influence(problem, window, solution))
+            solution = rebuild(data, one)
+            blocks = [] if solution is None else list(influence(data, window, solution))
         else:
-            one, blocks = fit_with_influence(problem, window)
+            one, blocks = fit_with_influence(data, window)
         if blocks and sharing is not None:
             blocks = [sharing @ np.vstack(blocks)]
-        scale, start = np.nan_to_num(1 / (one.std_error * problem.design.spread)), 0
+        scale, start = np.nan_to_num(1 / (one.std_error * data.design.spread)), 0
         for block in blocks:
             block *= scale
             influences[:, place, start : start + len(block)] = block.T
             start += len(block)
         return one
 
-    fits = map_on_cores(fill, range(len(windows)), problem.working_bytes)
-    ends = np.cumsum([len(term.compared_levels) for term in problem.design.terms])
+    fits = map_on_cores(fill, range(len(windows)), data.working_bytes)
+    ends = np.cumsum([len(term.compared_levels) for term in data.design.terms])
     blocks = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
     correlation = map_on_cores(
-        lambda block: _correlation(influences[block]), blocks, problem.working_bytes
+        lambda block: _correlation(influences[block]), blocks, data.working_bytes
     )
-    marks = problem.scale.to_unit(np.array([window.mark for window in windows], dtype=float))
+    marks = data.scale.to_unit(np.array([window.mark for window in windows], dtype=float))
     return Joint(tuple(fits), marks, tuple(correlation), tuple(blocks))
 
 

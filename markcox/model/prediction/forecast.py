@@ -24,11 +24,11 @@ _NEAR_IN_TIME = 0.2  # the share of events that the density at one gap length re
 
 
 class Forecast:
-    def __init__(self, problem: ModelData, profile: Profile, jumps: Jumps) -> None:
-        timeline = problem.timeline
-        self._problem = problem
+    def __init__(self, data: ModelData, profile: Profile, jumps: Jumps) -> None:
+        timeline = data.timeline
+        self._data = data
         self._jump = jumps.size
-        self._time = timeline.slot_time[problem.events.slot]
+        self._time = timeline.slot_time[data.events.slot]
         self._longest_gap = timeline.slot_time[timeline.slot_stratum == profile.stratum].max()
         self._status = status.BORROWED if jumps.is_borrowed else status.OK
         if not np.isfinite(jumps.size).all():
@@ -45,11 +45,11 @@ class Forecast:
         survival = np.cumprod(np.append(1, 1 - np.minimum(hazard, 1)))
         chance = self._jump * (survival[:-1] / np.maximum(hazard, 1))[time_of_event]
 
-        marks = self._problem.events.mark
+        marks = self._data.events.mark
         ends: list[float | None] = [None, *map(float, cuts), None]
         outcomes = [("event", low, high) for low, high in pairwise(ends)]
         outcome = np.where(np.isnan(marks), len(outcomes), np.searchsorted(cuts, marks, "right"))
-        if self._problem.counts.unknown_marks and self._problem.known_marks is None:
+        if self._data.counts.unknown_marks and self._data.known_marks is None:
             outcomes.append(("unknown_mark", None, None))
         passed = np.searchsorted(times, at, side="right")
         by_outcome = [
@@ -66,7 +66,7 @@ class Forecast:
 
     def mark_density(self, days: Sequence[float]) -> pl.DataFrame:
         """The hazard at each mark over the hazard at any, smoothed in time and in the mark."""
-        at, scale = _checked_days(days), self._problem.scale
+        at, scale = _checked_days(days), self._data.scale
         edges = np.linspace(0, 1, _DENSITY_CELLS + 1)
         density = np.array([self._density(day, edges) for day in at])
         marks = np.tile(scale.from_unit((edges[1:] + edges[:-1]) / 2), len(at))
@@ -74,25 +74,25 @@ class Forecast:
 
     def cumulative_hazard(self, days: Sequence[float], windows: Sequence[Window]) -> pl.DataFrame:
         """The jumps, smoothed by each window's kernel, per unit of the user's mark."""
-        at, scale = _checked_days(days), self._problem.scale
+        at, scale = _checked_days(days), self._data.scale
         order = np.argsort(self._time)
         passed = np.searchsorted(self._time[order], at, side="right")
         table = np.zeros((len(at), len(windows)))
         for place, window in enumerate(windows):
             assert window.mark is not None and window.bandwidth is not None
-            kernel = self._problem.kernel_weight(window.mark, window.bandwidth)
+            kernel = self._data.kernel_weight(window.mark, window.bandwidth)
             # The kernel's area over the marks in range, which also corrects it at their ends.
             centre = scale.to_unit(window.mark)
             reach = np.clip([centre - window.bandwidth, centre + window.bandwidth], 0, 1)
             unit = np.linspace(reach[0], reach[1], 401)
-            heights = KERNELS[self._problem.kernel]((unit - centre) / window.bandwidth)
+            heights = KERNELS[self._data.kernel]((unit - centre) / window.bandwidth)
             area = np.trapezoid(heights, scale.from_unit(unit)) or np.nan
             table[:, place] = np.cumsum(np.append(0, (kernel * self._jump)[order]))[passed] / area
         marks = pl.Series("mark", [window.mark for window in windows] * len(at), pl.Float64)
         return self._frame(at, marks.to_frame(), "cumulative_hazard", table)
 
     def _density(self, day: float, edges: FloatArray) -> FloatArray:
-        unit = self._problem.events.unit_mark
+        unit = self._data.events.unit_mark
         events = np.flatnonzero(~np.isnan(unit) & (self._jump > 0))
         if len(events) == 0:
             return np.full(len(edges) - 1, np.nan)
@@ -105,7 +105,7 @@ class Forecast:
         near = unit[nearness > 0]
         spread = min(near.std(), np.ptp(np.quantile(near, [0.25, 0.75])) / 1.34 or np.inf)
         cells = 0.9 * spread * len(near) ** -0.2 * len(shares)
-        widths = np.diff(self._problem.scale.from_unit(edges))
+        widths = np.diff(self._data.scale.from_unit(edges))
         # Smoothing the cells' widths too corrects the ends, where a transform is steep.
         smooth = gaussian_filter1d(
             [shares, widths], np.clip(cells, 1, len(shares)), mode="constant"

@@ -23,9 +23,9 @@ from .profiles import Profile
 _MOST_KNOTS = 21
 
 
-def knot_marks(problem: ModelData) -> FloatArray:
+def knot_marks(data: ModelData) -> FloatArray:
     """Quantiles of the known marks, so that heaps are knots. The far tails borrow from the ends."""
-    known = problem.events.mark[~np.isnan(problem.events.mark)]
+    known = data.events.mark[~np.isnan(data.events.mark)]
     if len(known) == 0:
         return known
     return np.unique(
@@ -42,11 +42,11 @@ class _Knot:
     coefficients: FloatArray
     unknown: BoolArray  # the coefficients that this fit could not estimate
 
-    def for_profile(self, problem: ModelData, profile: Profile) -> FloatArray | None:
+    def for_profile(self, data: ModelData, profile: Profile) -> FloatArray | None:
         """None unless some event's subject shares the profile's values of what is not estimated."""
         if self.unknown.any():
-            subjects = problem.events.subject[self.events[np.isfinite(self.log_jump)]]
-            seen = problem.design.z[np.ix_(subjects, self.unknown)]
+            subjects = data.events.subject[self.events[np.isfinite(self.log_jump)]]
+            seen = data.design.z[np.ix_(subjects, self.unknown)]
             if not np.isclose(seen, profile.z[self.unknown]).all(axis=1).any():
                 return None
         with np.errstate(over="ignore"):
@@ -60,59 +60,59 @@ class Jumps:
 
 
 class HazardJumps:
-    def __init__(self, problem: ModelData, windows: list[Window], pooled: WindowFit) -> None:
-        self._problem = problem
-        weight, unit = problem.marked_weight, problem.events.unit_mark
-        knots = problem.scale.to_unit(np.array([window.mark for window in windows], dtype=float))
+    def __init__(self, data: ModelData, windows: list[Window], pooled: WindowFit) -> None:
+        self._data = data
+        weight, unit = data.marked_weight, data.events.unit_mark
+        knots = data.scale.to_unit(np.array([window.mark for window in windows], dtype=float))
         self._shares = [
             _nonzero(weight * np.interp(np.nan_to_num(unit), knots, hat))
             for hat in np.eye(len(knots))
         ]
-        windows = [_widened(problem, window) for window in windows]
-        fits = map_on_cores(lambda w: fit_window(problem, w), windows, problem.working_bytes)
-        unknown = problem.events.weight * (weight == 0)
-        if problem.known_marks is None and unknown.any():
+        windows = [_widened(data, window) for window in windows]
+        fits = map_on_cores(lambda w: fit_window(data, w), windows, data.working_bytes)
+        unknown = data.events.weight * (weight == 0)
+        if data.known_marks is None and unknown.any():
             self._shares.append(_nonzero(unknown))
-            fits.append(fit_events(problem, unknown))
+            fits.append(fit_events(data, unknown))
         pairs = zip(fits, self._shares, strict=True)
         self._knots = [self._knot(one, events) for one, (events, _) in pairs]
         self._pooled = self._knot(pooled, np.arange(len(weight)))
 
     def for_profile(self, profile: Profile) -> Jumps:
-        problem = self._problem
-        size = np.zeros(problem.counts.events)
-        pooled = None if self._pooled is None else self._pooled.for_profile(problem, profile)
+        data = self._data
+        size = np.zeros(data.counts.events)
+        pooled = None if self._pooled is None else self._pooled.for_profile(data, profile)
         is_borrowed = False
         for knot, (events, share) in zip(self._knots, self._shares, strict=True):
-            jump = None if knot is None else knot.for_profile(problem, profile)
+            jump = None if knot is None else knot.for_profile(data, profile)
             if jump is None:
                 is_borrowed = True
                 jump = np.full(len(events), np.nan) if pooled is None else pooled[events]
             size[events] += share * jump
-        size[problem.timeline.slot_stratum[problem.events.slot] != profile.stratum] = 0
+        size[data.timeline.slot_stratum[data.events.slot] != profile.stratum] = 0
         return Jumps(size, is_borrowed)
 
     def _knot(self, fitted: WindowFit, events: IntArray) -> _Knot | None:
-        problem, design = self._problem, self._problem.design
+        data, design = self._data, self._data.design
         if fitted.restart is None or len(events) == 0:
             return None
         coefficients = fitted.restart.coefficients[: len(design.spread)]
         log_risk = design.z @ coefficients
         log_risk[design.on_sides(fitted.restart.empty_sides)] = -np.inf
         shift = log_risk.max()
-        risk_sets = RiskSets(problem.timeline, problem.events.slot[events])
+        risk_sets = RiskSets(data.timeline, data.events.slot[events])
         totals = risk_sets.totals(np.exp(log_risk - shift))[risk_sets.time_of_event]
         # An event from a level that the window lacks is no evidence about the other levels.
-        is_compared = np.isfinite(log_risk[problem.events.subject[events]]) & (totals > 0)
+        is_compared = np.isfinite(log_risk[data.events.subject[events]]) & (totals > 0)
         log_jump = -np.log(np.where(is_compared, totals, np.inf)) - shift
         return _Knot(events, log_jump, coefficients, np.isnan(fitted.estimate))
 
 
-def _widened(problem: ModelData, window: Window) -> Window:
+def _widened(data: ModelData, window: Window) -> Window:
     """A bandwidth that suits the user's marks can hold too few events at a knot in the tail."""
     assert window.mark is not None and window.bandwidth is not None
-    wanted = EVENTS_A_COEFFICIENT * len(problem.design.spread)
-    return Window(window.mark, max(window.bandwidth, holding(problem, window.mark, wanted)))
+    wanted = EVENTS_A_COEFFICIENT * len(data.design.spread)
+    return Window(window.mark, max(window.bandwidth, holding(data, window.mark, wanted)))
 
 
 def _nonzero(weight: FloatArray) -> tuple[IntArray, FloatArray]:

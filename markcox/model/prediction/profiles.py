@@ -19,9 +19,9 @@ class Profile:
     stratum: int
 
 
-def read_profile(problem: ModelData, given: Mapping[str, Level]) -> Profile:
+def read_profile(data: ModelData, given: Mapping[str, Level]) -> Profile:
     """A covariate that is not given is at its reference level, or for a number at its median."""
-    design, strata = problem.design, problem.strata
+    design, strata = data.design, data.strata
     known = [term.name for term in design.terms] + ([] if strata is None else [strata.name])
     for name in given:
         if name not in known:
@@ -29,7 +29,7 @@ def read_profile(problem: ModelData, given: Mapping[str, Level]) -> Profile:
     row = [
         value
         for term in design.terms
-        for value in _columns(term, given.get(term.name), problem.table.subjects[term.name])
+        for value in _columns(term, given.get(term.name), data.table.subjects[term.name])
     ]
     return Profile(
         (np.array(row) - design.centre) / design.spread,
@@ -37,9 +37,9 @@ def read_profile(problem: ModelData, given: Mapping[str, Level]) -> Profile:
     )
 
 
-def baseline_profile(problem: ModelData, stratum: int) -> Profile:
+def baseline_profile(data: ModelData, stratum: int) -> Profile:
     """Reference levels, and numbers at 0."""
-    design = problem.design
+    design = data.design
     row = np.array([len(term.levels) == 1 for term in design.terms])[design.term_of_column]
     return Profile((row - design.centre) / design.spread, stratum)
 

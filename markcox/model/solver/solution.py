@@ -47,11 +47,11 @@ class Solution:
 class WeightedEvents:
     """The events with a weight above 0, ready to solve."""
 
-    def __init__(self, problem: ModelData, weight: FloatArray, centre: float | None = None) -> None:
+    def __init__(self, data: ModelData, weight: FloatArray, centre: float | None = None) -> None:
         """With a `centre`, on the unit scale, the fit is local-linear about it."""
-        self._design = design = problem.design
+        self._design = design = data.design
         self.events = events = np.flatnonzero(weight != 0)
-        subject = problem.events.subject[events]
+        subject = data.events.subject[events]
         has_event = np.zeros(len(design.z), dtype=bool)
         has_event[subject] = True
         self._support = design.count_by_side(has_event)
@@ -64,16 +64,16 @@ class WeightedEvents:
         self._sample = Sample(
             design.z,
             design.packed,
-            RiskSets(problem.timeline, problem.events.slot[events]),
+            RiskSets(data.timeline, data.events.slot[events]),
             subject,
-            problem.events.gap[events],
+            data.events.gap[events],
             weight[events] / weight[events].sum(),
             np.flatnonzero(design.on_sides(self._support == 0)),
         )
         self._wants_slope = centre is not None
         self._chooser = None
         if centre is not None:
-            distance = problem.events.unit_mark[events] - centre
+            distance = data.events.unit_mark[events] - centre
             half_width = np.ptp(distance) / 2
             if half_width > 1e-9:
                 self._chooser = NodeChooser(distance / half_width, self._sample.weight)

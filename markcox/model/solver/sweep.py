@@ -30,39 +30,39 @@ _LARGEST_BATCH = 4_000_000  # numbers in an events x bandwidths array
 
 
 class Sweep:
-    def __init__(self, problem: ModelData, subjects: BoolArray) -> None:
+    def __init__(self, data: ModelData, subjects: BoolArray) -> None:
         """A sweep over these `subjects` alone."""
-        timeline = problem.timeline
+        timeline = data.timeline
         weight = timeline.weight * subjects[timeline.subject]
-        self._problem = replace(problem, timeline=replace(timeline, weight=weight))
-        self._patterns = _Patterns(problem.design.z, np.flatnonzero(subjects))
-        self._weight = problem.marked_weight * subjects[problem.events.subject]
+        self._data = replace(data, timeline=replace(timeline, weight=weight))
+        self._patterns = _Patterns(data.design.z, np.flatnonzero(subjects))
+        self._weight = data.marked_weight * subjects[data.events.subject]
         self._events = np.flatnonzero(self._weight)
         self._first_guide = None
-        if len(self._events) and problem.degree == 0:
+        if len(self._events) and data.degree == 0:
             self._first_guide = self._solve(self._weight, None)[1]
 
     def estimates(self, centre: float, bandwidths: FloatArray) -> FloatArray:
         """Standardised estimates, a row for each ascending bandwidth; NaN where there is none."""
-        size = max(self._problem.counts.subjects, len(self._events))
+        size = max(self._data.counts.subjects, len(self._events))
         batches = spans(len(bandwidths), _LARGEST_BATCH // size)
         return np.vstack([self._batch(centre, bandwidths[batch]) for batch in batches])
 
     def _batch(self, centre: float, bandwidths: FloatArray) -> FloatArray:
-        problem, events = self._problem, self._events
-        distance = problem.events.unit_mark[events] - centre
+        data, events = self._data, self._events
+        distance = data.events.unit_mark[events] - centre
         weights = np.empty((len(bandwidths), len(events)))
         for rows in spans(len(weights), _NUMBERS_IN_CACHE // max(len(events), 1)):
-            weights[rows] = KERNELS[problem.kernel](distance / bandwidths[rows, None])
+            weights[rows] = KERNELS[data.kernel](distance / bandwidths[rows, None])
         weights *= self._weight[events]
-        found = np.full((len(bandwidths), len(problem.design.spread)), np.nan)
+        found = np.full((len(bandwidths), len(data.design.spread)), np.nan)
         waiting = np.flatnonzero(weights.any(axis=1))
         guide = self._first_guide
         while len(waiting):
             if guide is not None:
                 # Windows are nested, so the levels with events only grow with the bandwidth.
                 first = bisect_left(
-                    waiting, guide.support, key=lambda i: _support(problem, events[weights[i] > 0])
+                    waiting, guide.support, key=lambda i: _support(data, events[weights[i] > 0])
                 )
                 alike = waiting[first:]
                 inside = np.isin(events, guide.solution.events, assume_unique=True)
@@ -73,28 +73,28 @@ class Sweep:
             if len(waiting):
                 weight = np.zeros_like(self._weight)
                 weight[events] = weights[waiting[-1]]
-                found[waiting[-1]], guide = self._solve(weight, centre if problem.degree else None)
+                found[waiting[-1]], guide = self._solve(weight, centre if data.degree else None)
                 waiting = waiting[:-1]
         return found
 
     def _solve(
         self, weight: FloatArray, centre: float | None
     ) -> tuple[FloatArray, "_Guide | None"]:
-        solution, statuses = WeightedEvents(self._problem, weight, centre).solve()
+        solution, statuses = WeightedEvents(self._data, weight, centre).solve()
         if solution is None:
             return np.full(len(statuses), np.nan), None
         estimate = np.where(has_estimates(statuses), solution.coefficients, np.nan)
         can_guide = centre is None and status.INFINITE not in statuses
         return estimate, _Guide(
-            self._problem, self._patterns, solution, estimate
+            self._data, self._patterns, solution, estimate
         ) if can_guide else None
 
 
-def _support(problem: ModelData, events: IntArray) -> int:
+def _support(data: ModelData, events: IntArray) -> int:
     """How many levels have one of these events."""
-    has_event = np.zeros(problem.counts.subjects, dtype=bool)
-    has_event[problem.events.subject[events]] = True
-    return int(np.count_nonzero(problem.design.count_by_side(has_event)))
+    has_event = np.zeros(data.counts.subjects, dtype=bool)
+    has_event[data.events.subject[events]] = True
+    return int(np.count_nonzero(data.design.count_by_side(has_event)))
 
 
 class _Patterns:
@@ -110,13 +110,13 @@ class _Patterns:
 
 class _Guide:
     def __init__(
-        self, problem: ModelData, patterns: _Patterns, solution: Solution, estimate: FloatArray
+        self, data: ModelData, patterns: _Patterns, solution: Solution, estimate: FloatArray
     ) -> None:
         sample = solution.point.likelihood.sample
         self.solution = solution
-        self.support = _support(problem, solution.events)
+        self.support = _support(data, solution.events)
         self._kept = np.where(np.isnan(estimate), np.nan, 1)
-        self._extent = problem.design.extent
+        self._extent = data.design.extent
         self._z = patterns.z
         self._event_z = sample.z[sample.subject]
         self._left_out = np.isin(patterns.example, sample.left_out)

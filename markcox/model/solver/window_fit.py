@@ -46,63 +46,63 @@ class WindowFit:
         return np.array([said in (status.OK, status.NO_SLOPE) for said in self.statuses])
 
 
-def fit_window(problem: ModelData, window: Window) -> WindowFit:
-    return _fit(problem, window, event_weight(problem, window))
+def fit_window(data: ModelData, window: Window) -> WindowFit:
+    return _fit(data, window, event_weight(data, window))
 
 
-def fit_windows(problem: ModelData, windows: tuple[Window, ...]) -> list[WindowFit]:
+def fit_windows(data: ModelData, windows: tuple[Window, ...]) -> list[WindowFit]:
     # The non-mark-specific model comes last and takes longest, so start from the end.
-    fits = map_on_cores(lambda w: fit_window(problem, w), windows[::-1], problem.working_bytes)
+    fits = map_on_cores(lambda w: fit_window(data, w), windows[::-1], data.working_bytes)
     return fits[::-1]
 
 
-def event_weight(problem: ModelData, window: Window) -> FloatArray:
+def event_weight(data: ModelData, window: Window) -> FloatArray:
     if window.mark is None or window.bandwidth is None:
-        return problem.events.weight
-    return problem.marked_weight * problem.kernel_weight(window.mark, window.bandwidth)
+        return data.events.weight
+    return data.marked_weight * data.kernel_weight(window.mark, window.bandwidth)
 
 
-def weighted_events(problem: ModelData, window: Window, weight: FloatArray) -> WeightedEvents:
-    if window.mark is None or problem.degree == 0:
-        return WeightedEvents(problem, weight)
-    return WeightedEvents(problem, weight, float(problem.scale.to_unit(window.mark)))
+def weighted_events(data: ModelData, window: Window, weight: FloatArray) -> WeightedEvents:
+    if window.mark is None or data.degree == 0:
+        return WeightedEvents(data, weight)
+    return WeightedEvents(data, weight, float(data.scale.to_unit(window.mark)))
 
 
-def rebuild(problem: ModelData, fitted: WindowFit) -> Solution | None:
+def rebuild(data: ModelData, fitted: WindowFit) -> Solution | None:
     if fitted.restart is None:
         return None
-    weight = event_weight(problem, fitted.window)
-    return weighted_events(problem, fitted.window, weight).rebuild(fitted.restart)
+    weight = event_weight(data, fitted.window)
+    return weighted_events(data, fitted.window, weight).rebuild(fitted.restart)
 
 
-def fit_events(problem: ModelData, weight: FloatArray) -> WindowFit:
+def fit_events(data: ModelData, weight: FloatArray) -> WindowFit:
     """The local-constant fit to events with any weights."""
-    return _fit(problem, Window(), weight)
+    return _fit(data, Window(), weight)
 
 
-def fit_with_influence(problem: ModelData, window: Window) -> tuple[WindowFit, list[FloatArray]]:
+def fit_with_influence(data: ModelData, window: Window) -> tuple[WindowFit, list[FloatArray]]:
     influences: list[FloatArray] = []
-    return _fit(problem, window, event_weight(problem, window), influences), influences
+    return _fit(data, window, event_weight(data, window), influences), influences
 
 
 def _fit(
-    problem: ModelData,
+    data: ModelData,
     window: Window,
     weight: FloatArray,
     influences: list[FloatArray] | None = None,
 ) -> WindowFit:
     """The influences are kept only if there is a list of `influences` to add them to."""
-    events, distinct = _events_and_distinct_marks(problem, weight)
-    columns = len(problem.design.spread)
+    events, distinct = _events_and_distinct_marks(data, weight)
+    columns = len(data.design.spread)
     estimate, std_error = np.full((2, columns), np.nan)
     solution = None
     statuses = [status.NO_EVENTS if window.mark is None else status.EMPTY_WINDOW] * columns
     with single_threaded_blas():
         if events:
-            solution, statuses = weighted_events(problem, window, weight).solve()
+            solution, statuses = weighted_events(data, window, weight).solve()
         if solution is not None:
             variance = np.zeros(columns)
-            for pull in influence(problem, window, solution):
+            for pull in influence(data, window, solution):
                 variance += np.einsum("ij,ij->j", pull, pull)
                 if influences is not None:
                     influences.append(pull)
@@ -111,40 +111,40 @@ def _fit(
                 if said in _WITH_ESTIMATE and not error[column] > _SMALLEST_ERROR:
                     statuses[column] = status.NO_VARIANCE
             has_estimate = has_estimates(statuses)
-            if _is_beyond_the_data(problem, window):
+            if _is_beyond_the_data(data, window):
                 statuses = np.where(has_estimate, status.EXTRAPOLATED, statuses).tolist()
-            estimate = np.where(has_estimate, solution.coefficients / problem.design.spread, np.nan)
-            std_error = np.where(has_estimate, error / problem.design.spread, np.nan)
+            estimate = np.where(has_estimate, solution.coefficients / data.design.spread, np.nan)
+            std_error = np.where(has_estimate, error / data.design.spread, np.nan)
     restart = solution.restart if solution else None
     return WindowFit(window, estimate, std_error, tuple(statuses), events, distinct, restart)
 
 
-def _events_and_distinct_marks(problem: ModelData, weight: FloatArray) -> tuple[int, int]:
-    marks = problem.events.mark.compress(weight > 0)
+def _events_and_distinct_marks(data: ModelData, weight: FloatArray) -> tuple[int, int]:
+    marks = data.events.mark.compress(weight > 0)
     return len(marks), int(np.count_nonzero(~np.isnan(np.unique(marks))))
 
 
-def _is_beyond_the_data(problem: ModelData, window: Window) -> bool:
+def _is_beyond_the_data(data: ModelData, window: Window) -> bool:
     if window.mark is None:
         return False
-    low, high = np.nanmin(problem.events.unit_mark), np.nanmax(problem.events.unit_mark)
+    low, high = np.nanmin(data.events.unit_mark), np.nanmax(data.events.unit_mark)
     margin = BEYOND_THE_DATA * (high - low) + WINDOW_EDGE
-    return not low - margin <= problem.scale.to_unit(window.mark) <= high + margin
+    return not low - margin <= data.scale.to_unit(window.mark) <= high + margin
 
 
 def has_estimates(statuses: list[str]) -> np.ndarray:
     return np.array([said in _WITH_ESTIMATE for said in statuses])
 
 
-def influence(problem: ModelData, window: Window, solution: Solution) -> Iterator[FloatArray]:
+def influence(data: ModelData, window: Window, solution: Solution) -> Iterator[FloatArray]:
     """I^-1 U_i for b0, in blocks of clusters. The columns' lengths are the standard errors."""
     projection = solution.curvature.inverse[:, : len(solution.coefficients)]
     is_marked = window.mark is not None
-    return cluster_residuals(problem, solution.point, solution.events, projection, is_marked)
+    return cluster_residuals(data, solution.point, solution.events, projection, is_marked)
 
 
 def cluster_residuals(
-    problem: ModelData,
+    data: ModelData,
     point: LikelihoodAt,
     events: IntArray,
     projection: FloatArray,
@@ -152,10 +152,10 @@ def cluster_residuals(
 ) -> Iterator[FloatArray]:
     """In blocks of clusters."""
     blocks = point.score_residuals(projection)
-    known_marks = problem.known_marks if is_marked else None
-    if known_marks is None and problem.cluster_sums is None:
+    known_marks = data.known_marks if is_marked else None
+    if known_marks is None and data.cluster_sums is None:
         return blocks
-    residuals = stacked(blocks, problem.counts.subjects)
+    residuals = stacked(blocks, data.counts.subjects)
     if known_marks is not None:
         residuals += known_marks.correction(events, point.schoenfeld_residuals(projection))
-    return iter([residuals if problem.cluster_sums is None else problem.cluster_sums @ residuals])
+    return iter([residuals if data.cluster_sums is None else data.cluster_sums @ residuals])

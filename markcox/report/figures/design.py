@@ -38,8 +38,8 @@ if TYPE_CHECKING:
 
 def mark_histogram(fit: "FittedModel", smallest: int) -> tuple[np.ndarray, np.ndarray]:
     """Bars' heights, and their edges on the unit scale. No edge is at anyone's own mark."""
-    scale, windows = fit.problem.scale, fit.windows.drop_nulls("mark")
-    unit = fit.problem.events.unit_mark[~np.isnan(fit.problem.events.mark)]
+    scale, windows = fit.data.scale, fit.windows.drop_nulls("mark")
+    unit = fit.data.events.unit_mark[~np.isnan(fit.data.events.mark)]
     bulk = np.quantile(unit, [0.02, 0.98]) if unit.size else unit
     in_view = np.clip([*bulk, *scale.to_unit(windows.select("low", "high").to_numpy()).flat], 0, 1)
     low = math.floor(20 * in_view.min(initial=0.95)) / 20
@@ -51,7 +51,7 @@ def mark_histogram(fit: "FittedModel", smallest: int) -> tuple[np.ndarray, np.nd
 
 def windows_chart(fit: "FittedModel", smallest: int, words: Wording) -> Chart:
     heights, edges = mark_histogram(fit, smallest)
-    scale, kernel = fit.problem.scale, KERNELS[fit.settings.kernel]
+    scale, kernel = fit.data.scale, KERNELS[fit.settings.kernel]
     windows = fit.windows.drop_nulls("mark").select("mark", "bandwidth").rows()
     few = len(windows) <= MOST_SERIES
 

@@ -18,7 +18,7 @@ _HIDDEN = Cell(str(WITHHELD))
 
 
 def descriptive_table(fit: "FittedModel", published: Published, words: Wording) -> Table:
-    subjects = fit.problem.table.subjects
+    subjects = fit.data.table.subjects
     rows = [
         row for term in fit.terms for row in _covariate_rows(subjects[term.name], published, words)
     ]
@@ -69,10 +69,10 @@ def _mean(values: pl.Series, smallest: int) -> Cell:
 
 
 def _follow_up_rows(fit: "FittedModel", smallest: int, words: Wording) -> list[Row]:
-    gaps, subject = fit.problem.table.gaps, words.subject.one
+    gaps, subject = fit.data.table.gaps, words.subject.one
     one, many = words.event.one, words.event.many
     per_subject = gaps.group_by("index").agg(pl.sum("event"))["event"]
-    marks = pl.Series(fit.problem.events.mark).drop_nans()
+    marks = pl.Series(fit.data.events.mark).drop_nans()
     unit = f", {words.time_unit}" if words.time_unit else ""
     mark_unit = f", {words.mark_unit}" if words.mark_unit else ""
     measures = {

@@ -107,7 +107,7 @@ def _model(results: RunResults) -> Iterator[str]:
 
 def _smoothing(results: RunResults) -> Iterator[str]:
     fit, words = results.fit, results.wording
-    settings, scale, mark = fit.settings, fit.problem.scale, words.mark
+    settings, scale, mark = fit.settings, fit.data.scale, words.mark
     span = words.with_unit(f"{number(scale.low)} to {number(scale.high)}")
     yield f"{capital(mark.many)} were {_TRANSFORMS[scale.transform]}scaled from {span} onto 0 to 1."
 
