@@ -54,7 +54,7 @@ def pick(rng: np.random.Generator, weights: list[float] | list[int], n: int) -> 
 
 
 def draw_patients(rng: np.random.Generator, n: int) -> pl.DataFrame:
-    """One row a patient, with the covariates that a surgical registry records."""
+    """One row per patient, with the covariates that a surgical registry records."""
 
     def either(share: float | NDArray[np.float64], yes: str, no: str) -> pl.Series:
         return pl.Series([no, yes]).gather((rng.random(n) < share).astype(np.int64))

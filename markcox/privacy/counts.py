@@ -1,4 +1,8 @@
-"""Every count that a run publishes, suppressed together. Tables and figures use no other."""
+"""Every count that a run publishes.
+
+They are suppressed together, because one count can give another away. Tables and figures take their
+counts from here and nowhere else.
+"""
 
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, zip_longest
@@ -69,6 +73,11 @@ class Published:
     products: list[PublishedProduct] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def warnings(self) -> list[str]:
+        """The record stages' notes, and then the fit's warnings."""
+        return [*self.notes, *self.fit_warnings]
+
     def explain(self, *counts: CountRange) -> tuple[str, ...]:
         """The note for a table that holds these counts, if any of them is hidden."""
         if all(count.exact is not None for count in counts):
@@ -80,7 +89,7 @@ class Published:
 
 
 def publish(findings: Findings, smallest: int, fit: "FittedModel | None" = None) -> Published:
-    """In order of priority: a later count gives way to an earlier one."""
+    """Decides how to show each count. Of two that clash, the one decided later becomes a range."""
     ledger = Ledger(smallest)
     attrition = _attrition(_steps(findings, fit), ledger)
     published = Published(smallest) if fit is None else _of_fit(fit, ledger)
@@ -110,7 +119,7 @@ def _steps(findings: Findings, fit: "FittedModel | None") -> list[AttritionStep]
 
 
 def _attrition(steps: list[AttritionStep], ledger: Ledger) -> list[PublishedStep]:
-    """The last count stays exact, since other tables add up to it; the first, if it can."""
+    """Keeps the number analysed exact, since other tables add up to it, and the first if it can."""
     if not steps:
         return []
     smallest, counts = ledger.smallest, [step.excluded for step in steps[1:]]
@@ -187,7 +196,7 @@ def _event_counts(fit: "FittedModel", smallest: int) -> list[CountRange]:
 
 
 def _source(source: SourceRows, ledger: Ledger) -> PublishedSource:
-    """The total gives way, not the rows used: those often equal a count published elsewhere."""
+    """Hides the rows read rather than the rows used, which often equal a count shown elsewhere."""
     used = ledger.show(source.used)
     set_aside = {reason: ledger.repeat(rows) for reason, rows in source.set_aside.items() if rows}
     read = ledger.record(source.read, sum(set_aside.values(), used))
@@ -202,7 +211,7 @@ def _check(check: QualityCheck, ledger: Ledger) -> PublishedCheck:
 
 
 def _products(products: list[UnmatchedProduct], ledger: Ledger) -> list[PublishedProduct]:
-    """The most frequent. The total of all their fills is published as a check."""
+    """The most frequent unrecognised products. A check publishes the total of all their fills."""
     smallest, listed = ledger.smallest, products[:MOST_PRODUCTS]
     counts = [one.fills for one in listed]
     rest = sum(one.fills for one in products[MOST_PRODUCTS:])

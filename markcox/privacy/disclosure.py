@@ -66,9 +66,9 @@ def show(count: int, smallest: int) -> CountRange:
 def show_parts(counts: Sequence[int], smallest: int) -> list[CountRange] | None:
     """Counts whose total is published; None if no choice of ranges makes that total safe.
 
-    Beside the small counts, a large one is hidden, and then another, until what the total leaves
-    for the hidden ones lets any small count take every value below the threshold. They are taken
-    by nearness in the table: taken by size, their rank would narrow the small counts down.
+    A reader could subtract the large counts from the total. So large counts are hidden too, one at
+    a time, until every small count could have any value below the threshold. We hide the nearest in
+    the table first. Hiding the smallest first would tell the reader something about its size.
     """
     shown = [show(count, smallest) for count in counts]
     small = [k for k, count in enumerate(counts) if is_small(count, smallest)]
@@ -105,7 +105,7 @@ class Ledger:
         return shown
 
     def repeat(self, count: int) -> CountRange:
-        """A count that overlaps no other, unless it is the very same one."""
+        """Shows a count the way that the same number was shown before, ignoring nearby counts."""
         return self._published.get(count, show(count, self.smallest))
 
     def show(self, count: int) -> CountRange:
@@ -176,5 +176,5 @@ def _reveals_small_set(members: NDArray[np.bool_], sizes: NDArray[np.int64], sma
 
 
 def rounded_down(counts: NDArray[np.int64], smallest: int) -> NDArray[np.int64]:
-    """Bars' heights, which a vector figure gives exactly: a small bar looks like an empty one."""
+    """Rounds the heights of bars, since a vector figure holds them exactly. Small bars vanish."""
     return counts // smallest * smallest

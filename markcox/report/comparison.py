@@ -81,7 +81,7 @@ def write_comparison(variants: Mapping[str, VariantSummary], into: Path) -> None
 
 
 def _shared_wording(variants: Mapping[str, VariantSummary]) -> Wording:
-    """The first variant's words, less a unit that others do not share."""
+    """The first variant's words, with a neutral name for the mark if the variants disagree."""
     first, *others = (variant.words for variant in variants.values())
     words = replace(first, synthetic=any(one.synthetic for one in (first, *others)))
     if any((one.mark, one.mark_unit) != (first.mark, first.mark_unit) for one in others):
@@ -109,7 +109,7 @@ def _compare(variants: Mapping[str, VariantSummary]) -> dict[_Coefficient, _Comp
 
 
 def _sizes(variants: Mapping[str, VariantSummary]) -> dict[str, CountRange]:
-    """Two cohorts may differ by a rule that excludes only a few."""
+    """The cohorts' sizes, suppressed together because two may differ by only a few subjects."""
     ledger = Ledger(max(variant.smallest_count for variant in variants.values()))
     return {name: ledger.show(variant.subjects) for name, variant in variants.items()}
 

@@ -6,7 +6,6 @@ from markcox.findings import Findings
 from markcox.privacy.counts import Published, publish
 from markcox.report.formats.terminal import print_table, print_text
 from markcox.report.tables.quality import attrition_table, quality_tables
-from markcox.report.tables.supplementary import supplementary_table
 from markcox.study import Study
 
 from .results import RunResults
@@ -14,12 +13,12 @@ from .wording import Wording
 
 
 def print_results(results: RunResults, console: Console) -> None:
-    published, words, fit = results.published, results.wording, results.fit
+    published, words = results.published, results.wording
     if len(published.attrition) > 1:
         print_table(attrition_table(published, words), console)
     print_text(results.size, console, "bold")
     console.print()
-    print_table(supplementary_table(fit.estimates, fit.terms, words), console)
+    print_table(results.supplementary, console)
     _print_warnings(published, console)
 
 
@@ -33,5 +32,5 @@ def print_findings(findings: Findings, study: Study, console: Console) -> None:
 
 
 def _print_warnings(published: Published, console: Console) -> None:
-    for text in (*published.notes, *published.fit_warnings):
+    for text in published.warnings:
         print_text(f"Note: {text}", console, "yellow")

@@ -88,8 +88,7 @@ def plot(fit: "FittedModel", covariates: str | Sequence[str] | None = None) -> "
     from markcox.report.figures.chart import draw
     from markcox.report.figures.ratios import RatioCharts
 
-    charts = RatioCharts(fit.estimates, fit.data.scale, _wording(fit))
-    return draw(charts.main(_chosen(fit, covariates)))
+    return draw(RatioCharts.of(fit, _wording(fit)).main(_chosen(fit, covariates)))
 
 
 def plot_curve(

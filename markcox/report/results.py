@@ -11,6 +11,8 @@ import polars as pl
 from markcox.findings import Findings
 from markcox.model.data.terms import Term, level_text
 from markcox.privacy.counts import Published, publish
+from markcox.report.formats.table import Table
+from markcox.report.tables.supplementary import supplementary_table
 from markcox.study import Study
 
 from .wording import Wording, capital
@@ -40,8 +42,16 @@ class RunResults:
         return Wording.of(self.study)
 
     @cached_property
+    def supplementary(self) -> Table:
+        return supplementary_table(self.fit.estimates, self.fit.terms, self.wording)
+
+    @cached_property
     def shareable_extras(self) -> "InferenceResults":
-        """Less the curve's counts, which differ by a few, and the baselines of small strata."""
+        """The inference results, without what could reveal a small count.
+
+        Neighbouring points of a curve differ by a few events, so its counts are dropped. So is the
+        baseline hazard of a small stratum, in which each step is one subject's event.
+        """
         extras, strata = self.extras, self.fit.settings.strata
         if extras.curve is not None:
             extras = replace(extras, curve=extras.curve.drop("events"))
@@ -54,7 +64,7 @@ class RunResults:
 
     @property
     def main_terms(self) -> list[Term]:
-        """The main figure's covariates. Never chosen by their results."""
+        """The main figure's covariates, which the study names or lists first."""
         by_name = {term.name: term for term in self.fit.terms}
         return [by_name[name] for name in self.study.report.plot or list(by_name)[:MAIN_COVARIATES]]
 

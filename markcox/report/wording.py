@@ -35,7 +35,7 @@ def number(value: float) -> str:
 
 
 def rounded(value: float, figures: int = 3) -> str:
-    """A measurement, to `figures` significant figures but never less than its whole part."""
+    """A measurement to `figures` significant figures. Digits before the point are all kept."""
     if value == 0 or not 1e-5 <= abs(value) < 1e15:
         return f"{value:.{figures}g}"
     return f"{value:,.{max(0, figures - 1 - math.floor(math.log10(abs(value))))}f}"
@@ -155,5 +155,5 @@ class Wording:
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        """What every table and figure says, since each may travel alone."""
+        """Notes for every table and figure, since each may be shared without the report."""
         return (SYNTHETIC,) if self.synthetic else ()

@@ -1,7 +1,7 @@
 """Figures as grids of equal panels.
 
-The layout is fixed, not solved for, which is several times quicker. It also lets the report cut
-one drawing into its panels, so that they stack on a phone instead of shrinking.
+We place each panel ourselves, which is several times quicker than Matplotlib's layout. It also lets
+the report cut one drawing into its panels, so that they stack on a phone instead of shrinking.
 """
 
 import textwrap
@@ -91,7 +91,7 @@ class Chart:
     caveats: tuple[str, ...] = ()
 
     def shortened(self) -> Self:
-        """A covariate can have hundreds of levels."""
+        """The chart with at most MOST_PANELS panels, since a covariate can have many levels."""
         if len(self.panels) <= MOST_PANELS:
             return self
         caption = f"{self.caption} Only the first {MOST_PANELS} panels are drawn."

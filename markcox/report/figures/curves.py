@@ -27,7 +27,7 @@ class CurveCharts:
     words: Wording
 
     def curves(self, terms: Sequence[Term]) -> Chart:
-        """A panel a coefficient, since two levels' bands would hide each other."""
+        """One panel per coefficient, since two levels' bands would hide each other."""
         words = self.words
         panels = []
         for term in terms:

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 
 def mark_histogram(fit: "FittedModel", smallest: int) -> tuple[np.ndarray, np.ndarray]:
-    """Bars' heights, and their edges on the unit scale. No edge is at anyone's own mark."""
+    """Bars' heights, and their edges on the unit scale. Edges never reveal one event's mark."""
     scale, windows = fit.data.scale, fit.windows.drop_nulls("mark")
     unit = fit.data.events.unit_mark[~np.isnan(fit.data.events.mark)]
     bulk = np.quantile(unit, [0.02, 0.98]) if unit.size else unit

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import polars as pl
@@ -17,6 +17,9 @@ from markcox.report.wording import Wording, capital, number
 
 from .axes import label_marks, ratio_axis, say_empty, spaced_ticks
 from .chart import MOST_SERIES, PALE, Chart, Panel, colour, legend_columns, point_style
+
+if TYPE_CHECKING:
+    from markcox.model.fitted import FittedModel
 
 PANELS_PER_FIGURE = 12
 _MOST_ERROR_BARS = 40  # in one panel; beyond this they merge, so intervals become ribbons
@@ -46,7 +49,7 @@ def series_panels(
     draw: Callable[[list[pl.DataFrame], Axes], None],
     style: Callable[[int], dict[str, Any]] = point_style,
 ) -> list[Panel]:
-    """As few panels as the colours and the legend allow. A lone series needs no legend."""
+    """Spreads the series over as few panels as there are colours and room in the legend for."""
     if len(series) == 1:
         label, rows = series[0]
         subtitle = f"{label}, {baseline}" if label else capital(baseline)
@@ -77,13 +80,17 @@ class RatioCharts:
     scale: MarkScale
     words: Wording
 
+    @classmethod
+    def of(cls, fit: "FittedModel", words: Wording) -> Self:
+        return cls(fit.estimates, fit.data.scale, words)
+
     def main(self, terms: Sequence[Term]) -> Chart:
         return Chart(
             "main_figure", self._caption(terms), self.panels(terms), caveats=self.words.caveats
         )
 
     def paged(self, terms: Sequence[Term]) -> list[Chart]:
-        """In figures of a page each."""
+        """The panels of `terms`, split into figures that each fit a page."""
         panels = self.panels(terms)
         pages = [
             panels[k : k + PANELS_PER_FIGURE] for k in range(0, len(panels), PANELS_PER_FIGURE)

@@ -42,6 +42,6 @@ def write(table: Table, path: Path) -> None:
 
 
 def _inert(text: str) -> str:
-    """After a space, a spreadsheet takes what looks like a formula as text."""
+    """Puts a space before what looks like a formula, so that a spreadsheet reads it as text."""
     text = printable(text)
     return f" {text}" if text.startswith(("=", "+", "-", "@")) else text

@@ -24,7 +24,7 @@ def print_text(text: str, console: Console, style: str = "") -> None:
 
 
 def _text(lines: list[str], console: Console, style: str = "") -> Text:
-    """Never read as markup; and a redirected Windows console cannot encode most of Unicode."""
+    """Text that Rich will not read as markup, with escapes for what the console cannot encode."""
     encoded = "\n".join(map(printable, lines)).encode(console.encoding, errors="backslashreplace")
     return Text(encoded.decode(console.encoding), style=style)
 

@@ -58,7 +58,11 @@ def _covariate_rows(values: pl.Series, published: Published, words: Wording) -> 
 
 
 def _mean(values: pl.Series, smallest: int) -> Cell:
-    """With N, a mean and SD give the counts of up to three values, or of a few unusual ones."""
+    """The mean and SD, unless they would reveal a small count.
+
+    Together with N, they determine the counts of up to three distinct values. They also show when
+    only a few subjects differ from the rest.
+    """
     counts = sorted(values.unique_counts())
     unusual = len(values) - counts[-1]
     if (len(counts) <= 3 and counts[0] < smallest) or 0 < unusual < smallest:

@@ -13,7 +13,7 @@ from markcox.report.tables.supplementary import indexed, ratio_cells, ratio_colu
 from markcox.report.wording import Wording, listed
 
 
-def _clear(results: RunResults, hypothesis: str) -> list[str]:
+def _rejected(results: RunResults, hypothesis: str) -> list[str]:
     """The covariates for which the hypothesis is rejected."""
     if results.extras.tests is None:
         return []
@@ -25,8 +25,8 @@ def highlights(results: RunResults) -> list[str]:
     tests, words = results.extras.tests, results.wording
     if tests is None:
         return []
-    varying, mark = _clear(results, "constant"), words.mark.one
-    steady = [name for name in _clear(results, "no_effect") if name not in varying]
+    varying, mark = _rejected(results, "constant"), words.mark.one
+    steady = [name for name in _rejected(results, "no_effect") if name not in varying]
     sentences = []
     if varying:
         sentences.append(f"The association differs by {mark} for {_names(varying, words)}.")
@@ -45,9 +45,9 @@ def _names(covariates: list[str], words: Wording) -> str:
 
 
 def highlights_table(results: RunResults) -> Table | None:
-    """Of each covariate that varies, the level that moves most surely across the marks."""
+    """For each covariate that varies, the level whose change is largest relative to its error."""
     words, fit = results.wording, results.fit
-    if not (varying := _clear(results, "constant")):
+    if not (varying := _rejected(results, "constant")):
         return None
     marks = (min(fit.settings.marks), max(fit.settings.marks), None)
     found = indexed(fit.estimates, "covariate", "level", "mark")

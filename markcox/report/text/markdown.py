@@ -6,17 +6,14 @@ from markcox.report.formats.plain import footer_lines, group_heading, joined
 from markcox.report.formats.table import Table
 from markcox.report.results import RunResults
 from markcox.report.tables.quality import attrition_table
-from markcox.report.tables.supplementary import supplementary_table
 from markcox.report.wording import printable
 
 
 def results_markdown(results: RunResults) -> str:
-    fit, published = results.fit, results.published
-    table = supplementary_table(fit.estimates, fit.terms, results.wording)
     blocks = [f"## {_escaped(results.title)}", _escaped(f"{results.size}.")]
     blocks += _bullets("What changed since the last release", list(results.changes or ()))
-    blocks += [_table(part) for part in table.parts()]
-    blocks += _bullets("Warnings", [*published.notes, *published.fit_warnings])
+    blocks += [_table(part) for part in results.supplementary.parts()]
+    blocks += _bullets("Warnings", results.published.warnings)
     return "\n\n".join(blocks)
 
 
@@ -35,7 +32,7 @@ def _escaped(text: str, bold: bool = False) -> str:
 
 
 def _table(table: Table) -> str:
-    """A column a model, so that it can wrap to fit a narrow pane."""
+    """Puts a ratio and its interval in one column, so that the table can fit a narrow pane."""
     groups = table.groups
     headings = [" ".join(group_heading(table, group)) for group in groups]
     lines = [list(map(_escaped, [table.stub, *headings])), [":--", *["--:"] * len(groups)]]

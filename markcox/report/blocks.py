@@ -1,0 +1,89 @@
+"""What a section of the report is made of. Blocks only describe: `files.py` draws and writes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import polars as pl
+
+from markcox.privacy.counts import PublishedStep
+from markcox.report.formats.save import FORMATS
+from markcox.report.formats.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from markcox.report.figures.chart import Chart
+
+
+@dataclass(frozen=True)
+class Heading:
+    """Starts a section, and links to it from the table of contents."""
+
+    anchor: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Subheading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Paragraph:
+    text: str
+    quiet: bool = False  # smaller and grey
+
+
+@dataclass(frozen=True)
+class Bullets:
+    texts: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Names with their values."""
+
+    pairs: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class AttritionDiagram:
+    steps: Sequence[PublishedStep]
+    caption: str
+
+
+@dataclass(frozen=True)
+class Charts:
+    """One numbered figure with the first chart's caption. Each chart is also saved in figures/."""
+
+    charts: Sequence["Chart"]
+
+
+@dataclass(frozen=True)
+class OutputFile:
+    """A file beside report.html, which does not show it.
+
+    A table takes its format from the name's suffix, and a frame is written as CSV at full
+    precision. A figure's name has no suffix, because it is saved in figures/ in two formats.
+    """
+
+    name: str
+    content: "Table | pl.DataFrame | Figure | str"
+
+
+Block = (
+    Heading
+    | Subheading
+    | Paragraph
+    | Bullets
+    | Facts
+    | AttritionDiagram
+    | Table
+    | Charts
+    | OutputFile
+)
+
+
+def in_every_format(stem: str, table: Table) -> list[OutputFile]:
+    return [OutputFile(f"{stem}.{suffix}", table) for suffix in FORMATS]

@@ -1,0 +1,24 @@
+"""The report, as a list of sections.
+
+A section is a function that takes a run's results and yields blocks (see `blocks.py`): a heading,
+then paragraphs, tables, charts and files. It yields nothing when it has nothing to say. Counts must
+come from `results.published`, where the small ones are already suppressed.
+"""
+
+from . import cohort, estimates, hypotheses, opening, predictions, provenance, quality, windows
+
+SECTIONS = (
+    opening.main_result,
+    provenance.changes,
+    cohort.subjects,
+    estimates.all_ratios,
+    estimates.other_covariates,
+    estimates.curves,
+    hypotheses.mark_tests,
+    predictions.next_event,
+    windows.windows,
+    hypotheses.proportional_hazards,
+    quality.data_quality,
+    provenance.methods_text,
+    provenance.inputs,
+)

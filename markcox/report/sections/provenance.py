@@ -1,0 +1,38 @@
+"""How the results came about: what changed since the last release, the methods and the inputs."""
+
+from collections.abc import Iterator
+
+from markcox.report.blocks import Block, Bullets, Facts, Heading, OutputFile, Paragraph
+from markcox.report.results import RunResults
+from markcox.report.text.methods import methods
+
+
+def changes(results: RunResults) -> Iterator[Block]:
+    if results.changes:
+        yield Heading("changes", "What changed since the last release")
+        yield Bullets(results.changes)
+
+
+def methods_text(results: RunResults) -> Iterator[Block]:
+    paragraphs = methods(results)
+    yield Heading("methods", "Methods")
+    yield from map(Paragraph, paragraphs)
+    yield OutputFile("methods.txt", "\n\n".join(paragraphs) + "\n")
+
+
+def inputs(results: RunResults) -> Iterator[Block]:
+    manifest = results.provenance
+    packages = ", ".join(f"{name} {v}" for name, v in manifest.get("packages", {}).items())
+    facts = [
+        ("Made", manifest.get("created")),
+        ("markcox", manifest.get("markcox_version")),
+        ("Packages", packages),
+        *(
+            (one["path"], f"{one['bytes']:,} bytes; SHA-256 {one['sha256']}")
+            for one in manifest.get("inputs", ())
+        ),
+    ]
+    if known := [(name, str(value)) for name, value in facts if value]:
+        yield Heading("provenance", "Provenance")
+        yield Facts(known)
+        yield Paragraph("manifest.json has every setting.", quiet=True)
