@@ -8,6 +8,12 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
+def data_folder():
+    """The synthetic data and reference values that are part of the project."""
+    return Path(__file__).resolve().with_name("data")
+
+
+@pytest.fixture(scope="session")
 def shared():
     """The folder of outside data and reference values, which is no part of the project."""
     folder = Path(__file__).resolve().parents[2] / "shared"
