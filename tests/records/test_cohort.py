@@ -30,8 +30,8 @@ def on_days(**fills):
     }
 
 
-def test_the_worked_cases_give_their_gap_table(registry, shared):
-    cases = shared / "cases"
+def test_the_worked_cases_give_their_gap_table(registry, data_folder):
+    cases = data_folder / "cohort"
     result = registry.run(
         "[covariates]\nwhy = {}",
         surgeries=(cases / "surgeries.csv").read_bytes(),
