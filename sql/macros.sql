@@ -1,13 +1,15 @@
--- Text without the spaces around it. An empty cell is null.
-create macro trimmed(cell) as nullif(trim(cell::varchar, e' \t\r\n' || chr(160)), '');
+-- Reads: nothing.  Makes: trimmed, unless_matching, plain_code.
 
-create macro unless_matching(cell, pattern) as
+-- Text without the spaces around it. An empty cell is null.
+create or replace macro trimmed(cell) as nullif(trim(cell::varchar, e' \t\r\n' || chr(160)), '');
+
+create or replace macro unless_matching(cell, pattern) as
     case when not regexp_full_match(cell, pattern, 'i') then cell end;
 
 -- A prescription number, or a pharmacy's or prescriber's id, spelt one way in every extract:
 -- spreadsheets drop leading zeros and add ".0". Zeros alone are a placeholder. The first case is
 -- a short cut for the usual, tidy code.
-create macro plain_code(cell) as case
+create or replace macro plain_code(cell) as case
     when regexp_full_match(cell::varchar, '[1-9A-Z][0-9A-Z]*[0-9]')
         and not getvariable('has_own_missing_codes') then cell::varchar
     when not list_contains(getvariable('missing_codes'), upper(trimmed(cell)))

@@ -4,12 +4,11 @@ from pathlib import Path
 
 import polars as pl
 
-from markcox.db.engine import packaged_sql, read_parquet
 from markcox.drugs.factors import factor_set, own_factors
 from markcox.drugs.names import resembles_opioid
 from markcox.findings import Findings, Note, QualityCheck, UnmatchedProduct
-from markcox.ingest.corrections import SHARES_FILE, define_reported_fills
-from markcox.ingest.tables.source_table import ROW_ID, SourceTable
+from markcox.ingest.corrections import define_corrected_fills
+from markcox.ingest.tables.source_table import SourceTable
 from markcox.ingest.tables.unreadable import write_patient_level
 from markcox.study.dose import FACTOR_SETS, Dose
 
@@ -40,19 +39,10 @@ def define_fills(fills: SourceTable, dose: Dose, ingested: Path) -> str:
             used.append(origin)
         per_unit = per_unit.fill_null(values)
     fills.extend_lookup("factor_name", per_unit.alias("ome_per_unit"))
-    define_reported_fills(fills)
+    define_corrected_fills(fills, ingested)
     engine.set_variables(has_ome="ome" in fills.columns)
-    engine.step("dose", corrected=_with_shares(fills, ingested / SHARES_FILE))
+    engine.step("dose")
     return ", else ".join(used) or FACTOR_SETS[dose.factors or "cdc2022"]
-
-
-def _with_shares(fills: SourceTable, file: Path) -> str:
-    if not fills.engine.value(f"select count(*) from {read_parquet(file)}"):
-        return '(select *, 1.0::double as "its share" from reported_fills)'
-    return (
-        f'(select reported_fills.*, if(changed.{ROW_ID} is null, 1, "its share") as "its share" '
-        f"from reported_fills left join {read_parquet(file)} as changed using ({ROW_ID}))"
-    )
 
 
 def product_findings(fills: SourceTable, into: Path) -> Findings:
@@ -65,7 +55,7 @@ def product_findings(fills: SourceTable, into: Path) -> Findings:
         "or drug_class = 'opioid' and ome_per_unit is null"
     ):
         return Findings()
-    products = engine.frame(packaged_sql("products_to_review"))
+    products = engine.step_frame("products_to_review")
     if products.height:
         write_patient_level(products, into, "products_to_review.csv")
     unmatched = products.filter(finding="not recognised")
@@ -73,9 +63,8 @@ def product_findings(fills: SourceTable, into: Path) -> Findings:
         return Findings()
     names = unmatched["product"]
     alike = [name for name in names.head(_COMPARED_PRODUCTS) if resembles_opioid(name)]
-    listed = engine.rows(
-        packaged_sql("unmatched_products"), [*names.head(_LISTED_PRODUCTS), *alike]
-    )
+    engine.set_variables(listed_products=[*names.head(_LISTED_PRODUCTS), *alike])
+    listed = engine.step("unmatched_products")
     label = "Fills of a product that was not recognised"
     count = int(unmatched["fills"].sum())
     misspelt = Note(

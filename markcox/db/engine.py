@@ -37,7 +37,14 @@ def read_parquet(path: Path) -> str:
 
 
 def packaged_sql(step: str) -> str:
-    return files("markcox.sql").joinpath(f"{step}.sql").read_text(encoding="utf-8")
+    """A file of sql/, by its name without folder, number or suffix."""
+    return step_file(step).read_text(encoding="utf-8")
+
+
+def step_file(step: str) -> Path:
+    found = Path(str(files("markcox.sql"))).glob(f"**/*{step}.sql")
+    (file,) = (file for file in found if file.stem.lstrip("0123456789_") == step)
+    return file
 
 
 class _ArrowStream:
@@ -69,9 +76,18 @@ class Engine:
         return {row[0]: row[1] for row in self.rows(f"describe select * from {relation}")}
 
     def step(self, step: str, **fragments: str) -> list[tuple[Any, ...]]:
-        """Runs a file of sql/. Fragments fill its `{placeholders}`, and must be quoted already."""
+        """Runs a file of sql/, and returns the rows of its last statement."""
         sql = packaged_sql(step)
         return self.rows(sql.format(**fragments) if fragments else sql)
+
+    def step_frame(self, step: str) -> pl.DataFrame:
+        """Runs a file of sql/ that is one query."""
+        return self.frame(packaged_sql(step))
+
+    def define(self, table: str, relation: str) -> str:
+        """Gives a name to a relation that the files of sql/ read, and returns the name."""
+        self.rows(f"create or replace view {name(table)} as from {relation}")
+        return f"main.{name(table)}"
 
     def set_variables(self, **values: Any) -> None:
         for variable, value in values.items():

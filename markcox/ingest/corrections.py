@@ -2,22 +2,28 @@
 
 from pathlib import Path
 
-import polars as pl
-
-from markcox.db.engine import Engine, packaged_sql
+from markcox.db.engine import read_parquet
 from markcox.findings import Note, QualityCheck
 from markcox.ingest.tables.roles import FILLS
 from markcox.ingest.tables.source_table import (
     ROW_ID,
     ROWS_PER_PART,
     SourceTable,
-    raw_cell,
     with_absent_roles,
 )
-from markcox.ingest.values.words import IS_ANIMAL, decode, folded, missing_words
+from markcox.ingest.values.words import missing_words
 
-SHARES_FILE = "fill_shares.parquet"
-_RULES = ("revisions", "cancellations", "reported_twice", "partial_reversals")  # in this order
+_CORRECTIONS_FILE = "fill_corrections.parquet"
+_STEPS = (
+    "shortlist",
+    "suspects",
+    "overlapping_extracts",
+    "revisions",
+    "cancellations",
+    "reported_twice",
+    "partial_reversals",
+    "fill_corrections",
+)
 _ESSENTIALS = ["patient_id", "fill_date", "product", "quantity", "ome", "status"]
 _DETAILS = [
     "rx_number",
@@ -28,68 +34,46 @@ _DETAILS = [
     "refill_number",
     "partial_fill",
 ]
+_STANDING = "(from after_partial_reversals where is_fill and set_aside is null)"
 _CODES = [role.name for role in FILLS if role.kind == "code"]
 
 
-def define_reported_fills(fills: SourceTable) -> None:
+def define_source_fills(fills: SourceTable) -> None:
     words = missing_words(fills.source, is_text=False)
     fills.engine.set_variables(
         missing_codes=sorted(word.upper() for word in words),
         has_own_missing_codes=bool(fills.source.missing),
     )
     typed = with_absent_roles(fills.typed(as_they_are=_CODES), fills.columns, FILLS)
-    fills.engine.step("reported_fills", typed=typed)
+    fills.engine.define("source_fills", typed)
 
 
-def exclude_animals(fills: SourceTable) -> int:
-    count = 0
-    for column in [column for column in ("species", "specialty") if column in fills.columns]:
-        distinct = fills.distinct([raw_cell(column)])
-        text = distinct.values["k0"]
-        if column == "species":
-            is_animal = decode(text, IS_ANIMAL)
-        else:
-            words = folded(text).str.replace_all(r"\.|\bvet\.? (affairs|admin|center)", "")
-            is_animal = words.str.contains(r"veterinar|\b(vet|dvm|vmd)\b")
-        if is_animal.any():
-            count += fills.exclude(fills.rows_with(distinct, is_animal.fill_null(False)))
-    return count
+def define_corrected_fills(fills: SourceTable, ingested: Path) -> None:
+    """Makes `corrected_fills`, from what `apply_corrections` stored in an earlier stage."""
+    define_source_fills(fills)
+    fills.engine.define("fill_corrections", read_parquet(ingested / _CORRECTIONS_FILE))
+    fills.engine.step("reported_fills")
+    fills.engine.step("corrected_fills")
 
 
 def apply_corrections(fills: SourceTable, into: Path) -> tuple[dict[str, int], list[QualityCheck]]:
-    """Sets rows aside, and stores the share that stands of any fill whose amount has changed."""
-    engine = fills.engine
-    engine.store("shortlist", _shortlist(engine))
-    engine.set_variables(rows_per_file=ROWS_PER_PART)
-    engine.step("suspect_fills")
-    if len(parts := fills.layout.parts) > 1:
-        common = [column for column in _DETAILS if all(column in part.cells for part in parts)]
-        engine.step("overlapping_extracts", compared=", ".join(_ESSENTIALS + common))
-    for rule in _RULES:
-        engine.step(rule)
-    fills.exclude("select row_id from suspects where set_aside is not null")
-    engine.write(
-        f'select row_id as {ROW_ID}, share as "its share" from standing '
-        "where share is distinct from 1",
-        into / SHARES_FILE,
+    """Stores which rows do not stand as reported, and counts those set aside by reason."""
+    engine, parts = fills.engine, fills.layout.parts
+    shared = [column for column in _DETAILS if all(column in part.cells for part in parts)]
+    engine.set_variables(
+        rows_per_file=ROWS_PER_PART,
+        has_several_files=len(parts) > 1,
+        shared_columns=_ESSENTIALS + shared,
     )
+    engine.step("reported_fills")
+    for step in _STEPS:
+        engine.step(step)
+    engine.write(f"from fill_corrections order by {ROW_ID}", into / _CORRECTIONS_FILE)
     set_aside = engine.rows(
-        "select set_aside::varchar, count(*) from suspects where set_aside is not null "
+        "select set_aside, count(*) from after_partial_reversals where set_aside is not null "
         "group by 1 order by 1"
     )
     return dict(set_aside), _checks(fills)
-
-
-def _shortlist(engine: Engine) -> pl.DataFrame:
-    """The rows that repeat another, or whose prescription has a correction."""
-    rows = engine.frame(packaged_sql("fill_hashes"))
-    ordered = rows["content"].to_numpy(writable=True)
-    ordered.sort()
-    repeated = pl.Series(ordered[1:][ordered[1:] == ordered[:-1]])
-    corrected = rows["prescription"].filter(rows["corrects"])
-    is_repeated = pl.col("content").is_in(repeated.implode())
-    is_corrected = pl.col("prescription").is_in(corrected.implode())
-    return rows.lazy().filter(is_repeated | is_corrected).select("row id").collect()
 
 
 def _rows_where(fills: SourceTable, column: str, condition: str) -> int:
@@ -102,9 +86,9 @@ def _rows_where(fills: SourceTable, column: str, condition: str) -> int:
 def doubtful_voids(fills: SourceTable) -> list[Note]:
     """A status such as "reversed" can mark a row in place, or stand for a later reversal."""
     count = fills.engine.value(
-        "select count(*) from suspects as void "
+        "select count(*) from after_partial_reversals as void "
         "where set_aside = 'A void that matches no fill' and is_numbered and exists ("
-        "from standing as fill where fill.patient_id = void.patient_id "
+        f"from {_STANDING} as fill where fill.patient_id = void.patient_id "
         "and fill.prescription = void.prescription and fill.amount = void.amount "
         "and fill.fill_date < void.fill_date)"
     )
@@ -122,7 +106,8 @@ def _checks(fills: SourceTable) -> list[QualityCheck]:
     reduced, disputed, summed = fills.engine.rows(
         "select count(*) filter (share < 1), count(*) filter (share is null), "
         "count(*) filter (not is_numbered) - count(distinct "
-        "(patient_id, fill_date, product, quantity, ome)) filter (not is_numbered) from standing"
+        "(patient_id, fill_date, product, quantity, ome)) filter (not is_numbered) "
+        f"from {_STANDING}"
     )[0]
     partial = max(
         _rows_where(fills, "partial_fill", "> 0"), _rows_where(fills, "status", "= 'partial'")

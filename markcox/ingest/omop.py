@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 
-import polars as pl
-
-from markcox.db.engine import packaged_sql
+from markcox.db.engine import Engine, packaged_sql
 from markcox.db.query_text import Query
 from markcox.errors import InputError
 from markcox.findings import Note
 from markcox.ingest.tables.roles import Kind, Role
-from markcox.ingest.tables.source_table import SourceTable, raw_cell, with_absent_roles
+from markcox.ingest.tables.source_table import SourceTable, with_absent_roles
 
 
 def _roles(required: str, optional: str = "") -> tuple[Role, ...]:
@@ -57,9 +55,6 @@ _WITHOUT = {  # the tables that may be absent, and what follows
     "concept_ancestor": "only the listed procedure concepts count, not their descendants",
     "visit_occurrence": "there are no discharge dates",
 }
-# Type concepts of orders, administrations and medication lists, in the old and the new vocabulary.
-_NOT_DISPENSED = [38000177, 38000178, 38000179, 38000180, 43542358, 44787730, 581373]
-_NOT_DISPENSED += [32818, 32830, 32833, 32838, 32865]
 
 
 def packaged_query(name: str) -> Query:
@@ -67,7 +62,7 @@ def packaged_query(name: str) -> Query:
 
 
 def relations(
-    query: Query, open_table: Callable[[str], SourceTable | None]
+    engine: Engine, query: Query, open_table: Callable[[str], SourceTable | None]
 ) -> tuple[dict[str, str], list[Note]]:
     """The tables that a packaged query reads, with what is absent filled in and named."""
     found, lacks = {}, []
@@ -83,18 +78,18 @@ def relations(
         if absent := [role.name for role in COLUMNS[name] if role.name not in table.columns]:
             fallback = " Strengths are read from concept names." * (name == "drug_strength")
             lacks.append(f"The OMOP table {name} lacks {', '.join(absent)}.{fallback}")
-    return found, [Note(code="omop_lacks", text=text) for text in lacks]
+    named = {name: engine.define(name, relation) for name, relation in found.items()}
+    return named, [Note(code="omop_lacks", text=text) for text in lacks]
 
 
-def undispensed_rows(fills: SourceTable) -> str:
-    """A query for the exposures that were not picked up from a pharmacy."""
-    distinct = fills.distinct([raw_cell("drug_type_concept_id")])
-    types = distinct.values["k0"].cast(pl.Float64).cast(pl.Int64).fill_null(0)
-    chosen = fills.source.drug_types
-    unwanted = ~types.is_in(chosen) if chosen else types.is_in(_NOT_DISPENSED)
-    if len(unwanted) and unwanted.all():
+def find_undispensed(fills: SourceTable) -> None:
+    """Makes `undispensed_fills`, the exposures that were not picked up from a pharmacy."""
+    engine = fills.engine
+    engine.set_variables(drug_types=fills.source.drug_types)
+    engine.step("omop_undispensed")
+    undispensed = engine.value("select count(*) from undispensed_fills")
+    if undispensed and undispensed == engine.value("select count(*) from source_fills"):
         raise InputError(
             "sources.omop: no drug exposure is of a type that counts as dispensed. List the "
             "drug_type_concept_id values to use as drug_types."
         )
-    return fills.rows_with(distinct, unwanted)

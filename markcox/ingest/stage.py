@@ -11,7 +11,7 @@ from markcox.ingest.tables.source_table import ROW_ID, SourceTable
 from markcox.study import Study
 
 from . import omop
-from .corrections import apply_corrections, define_reported_fills, doubtful_voids, exclude_animals
+from .corrections import apply_corrections, define_source_fills, doubtful_voids
 from .linkage import link
 from .sources import Sources
 
@@ -42,28 +42,28 @@ def _open_with_rows(sources: Sources, name: str) -> SourceTable:
 
 def _gap_table(sources: Sources, gaps: SourceTable) -> Findings:
     if any(reason.startswith("Unreadable") for reason in sources.set_aside["gaps"]):
-        # A subject's weight depends on all of its gaps.
         every_row = gaps.typed(with_excluded=True)
-        broken = f"(select subject from {every_row} semi join faulty using ({ROW_ID}))"
-        others = gaps.exclude(
-            f"select {ROW_ID} from {gaps.typed()} semi join {broken} using (subject)"
+        sources.engine.define(
+            "gap_rows",
+            f"(select {ROW_ID}, subject, {ROW_ID} not in (from {gaps.layout.excluded}) "
+            f"as is_readable from {every_row})",
         )
+        sources.engine.step("incomplete_subjects")
+        others = gaps.exclude("from incomplete_subjects_rows")
         sources.count("gaps", {"Another row of the subject is unreadable": others})
     return Findings()
 
 
 def _registry(sources: Sources, surgeries: SourceTable, fills: SourceTable) -> Findings:
-    if "fills" not in sources.study.sources:
-        undispensed = fills.exclude(omop.undispensed_rows(fills))
-        sources.count("fills", {"Ordered, administered or listed, not dispensed": undispensed})
-    sources.count("fills", {"Veterinary": exclude_animals(fills)})
-    checks, notes, has_strangers = link(surgeries, fills)
-    define_reported_fills(fills)
-    if has_strangers:
-        strangers = sources.engine.value(
-            "select count(*) from reported_fills anti join surgeries_ids using (patient_id)"
-        )
-        sources.count("fills", {"The patient has no surgery": strangers})
+    engine = sources.engine
+    define_source_fills(fills)
+    if "fills" in sources.study.sources:
+        engine.define("undispensed_fills", f"(select 0::bigint as {ROW_ID} where false)")
+    else:
+        omop.find_undispensed(fills)
+    engine.step("veterinary")
+    checks, notes = link(surgeries, fills)
+    sources.count("fills", dict(engine.step("unusable_fills")))
     corrected, correction_checks = apply_corrections(fills, sources.into)
     sources.count("fills", corrected)
     notes += doubtful_voids(fills)

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, TextIO
 import duckdb
 
 from markcox import limits
-from markcox.db.engine import file_literal, literal, packaged_sql
+from markcox.db.engine import file_literal, literal
 from markcox.errors import InputError
 from markcox.findings import Note
 
@@ -115,14 +115,18 @@ def _find_layout(request: Request, text: TextFile) -> TextLayout:
 
 
 def copy_text(request: Request, path: Path, layout: TextLayout, file: Path) -> int:
-    sql = packaged_sql("load_delimited").format(
-        path=file_literal(path),
-        separator=literal(layout.separator),
-        skip=layout.lines_above + 1,
-        columns="{" + ", ".join(f"c{i}: 'varchar'" for i in range(len(layout.headers))) + "}",
-        compression=literal("gzip" if is_gzip(path) else "none"),
-        max_line_size=4 * limits.MAX_LINE_BYTES,
-    )
+    """Every cell is text, so that ids and NDCs keep their leading zeros."""
+    columns = ", ".join(f"c{i}: 'varchar'" for i in range(len(layout.headers)))
+    # Nothing is sniffed, and a line that does not fit is an error, never skipped.
+    sql = f"""
+        from read_csv(
+            {file_literal(path)}, auto_detect = false, strict_mode = true, header = false,
+            skip = {layout.lines_above + 1}, columns = {{{columns}}},
+            delim = {literal(layout.separator)}, quote = '"', escape = '"',
+            compression = '{"gzip" if is_gzip(path) else "none"}',
+            max_line_size = {4 * limits.MAX_LINE_BYTES}, hive_partitioning = false
+        )
+    """
     return request.engine.write(sql, file)
 
 

@@ -1,6 +1,7 @@
+-- Reads: corrected_fills.  Makes: dosed_fills, fills, opioid_fills.
 -- The fills that stand, with their doses. A dose that is missing, zero or has no factor is
 -- unknown, never 0. Doses are rounded to a millionth, so that equal doses compare equal.
-create view dosed_fills as
+create or replace view dosed_fills as
 with classed as (
     select
         * replace (
@@ -10,7 +11,7 @@ with classed as (
                 case when getvariable('has_ome') and (ome > 0 or shown_as is null) then 'opioid' end
             ) as drug_class
         )
-    from {corrected}
+    from corrected_fills
 )
 select
     * exclude ("row id", "its share", ome_per_unit, factor_name, unit_strength, table_ome)
@@ -23,7 +24,7 @@ select
     )
 from classed;
 
-create view fills as
+create or replace view fills as
 select * exclude (shown_as) replace (
     plain_code(prescriber) as prescriber,
     plain_code(pharmacy) as pharmacy,
@@ -31,4 +32,4 @@ select * exclude (shown_as) replace (
 )
 from dosed_fills;
 
-create view opioid_fills as from fills where drug_class = 'opioid';
+create or replace view opioid_fills as from fills where drug_class = 'opioid';

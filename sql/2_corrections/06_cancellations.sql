@@ -1,14 +1,17 @@
+-- Reads: after_revisions.  Makes: after_cancellations, can_reverse, targets, pairs.
+create or replace table after_cancellations as from after_revisions;
+
 -- A void or a reversal cancels one whole fill of its prescription, of the same amount. A void's
 -- fill is on the same day, or has its refill number. A reversal's is the latest, up to its day.
-create macro can_reverse(fill_date, reversal_date, is_numbered) as
+create or replace macro can_reverse(fill_date, reversal_date, is_numbered) as
     fill_date <= reversal_date and (is_numbered or reversal_date - fill_date <= 30);
 
-create table targets as
+create or replace table targets as
 select
     undoing.row_id, undoing.status, patient_id, prescription,
     fill.fill_date, fill.amount, fill.fill_date = undoing.fill_date as is_same_day
-from suspects as undoing
-join standing as fill using (patient_id, prescription)
+from after_cancellations as undoing
+join (from after_cancellations where is_fill and set_aside is null) as fill using (patient_id, prescription)
 where undoing.set_aside is null and undoing.status in ('void', 'reversal')
     and (fill.refill_number != undoing.refill_number) is not true
     and case undoing.status
@@ -33,7 +36,7 @@ qualify row_number() over (
     );
 
 -- One to one: a fill that was reversed and billed again still stands once.
-create table pairs as
+create or replace table pairs as
 with undoings as (
     select *, row_number() over (
         partition by patient_id, prescription, fill_date, amount order by is_same_day desc, status desc
@@ -44,7 +47,7 @@ fills as (
     select *, row_number() over (
         partition by patient_id, prescription, fill_date, amount order by content
     ) as place
-    from standing semi join targets using (patient_id, prescription, fill_date)
+    from (from after_cancellations where is_fill and set_aside is null) semi join targets using (patient_id, prescription, fill_date)
 )
 select undoings.row_id as undoing, fills.row_id as fill, undoings.status, is_same_day
 from undoings
@@ -53,17 +56,17 @@ left join fills
     and fills.fill_date = undoings.fill_date and fills.place = undoings.place
     and fills.amount is not distinct from undoings.amount;
 
-update suspects set set_aside = if(pairs.status = 'void', 'Voided', 'Reversed')
+update after_cancellations set set_aside = if(pairs.status = 'void', 'Voided', 'Reversed')
 from pairs where row_id = pairs.fill;
 
-update suspects
+update after_cancellations
 set set_aside = if(
     row_id in (select undoing from pairs where fill is not null), 'A void', 'A void that matches no fill'
 )
 where status = 'void' and set_aside is null;
 
 -- A second reversal on a fill's own day repeats the first, and must not reach an earlier fill.
-update suspects
+update after_cancellations
 set set_aside = if(pairs.fill is null, 'A reversal that matches no fill', 'A reversal')
 from pairs
 where row_id = pairs.undoing and set_aside is null and (pairs.fill is not null or is_same_day);

@@ -1,3 +1,5 @@
+-- Reads: drug_exposure, drug_strength, concept.
+-- Makes: rows, which are then read as the source of fills.
 -- One fill for each drug exposure, named and measured as a pharmacy would type it.
 with ingredients(concept_id, ingredient) as (
     -- RxNorm ingredients. With the concept table, any other is recognised by its name.

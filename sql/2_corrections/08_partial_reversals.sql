@@ -1,8 +1,11 @@
+-- Reads: after_reported_twice.  Makes: after_partial_reversals.
+create or replace table after_partial_reversals as from after_reported_twice;
+
 -- Any other reversal is taken from the prescription's latest fills, last in, first out.
-update suspects as reversal
+update after_partial_reversals as reversal
 set set_aside = case
     when exists (
-        from standing as fill
+        from (from after_partial_reversals where is_fill and set_aside is null) as fill
         where fill.patient_id = reversal.patient_id and fill.prescription = reversal.prescription
             and can_reverse(fill.fill_date, reversal.fill_date, fill.is_numbered)
             and (fill.refill_number != reversal.refill_number) is not true
@@ -14,12 +17,12 @@ where status = 'reversal' and set_aside is null;
 
 -- What is left of a fill is the lowest that the running balance ever falls to after it, less the
 -- balance before it.
-update suspects
+update after_partial_reversals
 set share = share * remaining / amount, set_aside = case when remaining = 0 then 'Reversed' end
 from (
-    with reversals as (from suspects where set_aside = 'A reversal of part of a fill'),
+    with reversals as (from after_partial_reversals where set_aside = 'A reversal of part of a fill'),
     ledger as (
-        select *, amount as change from standing semi join reversals using (patient_id, prescription)
+        select *, amount as change from (from after_partial_reversals where is_fill and set_aside is null) semi join reversals using (patient_id, prescription)
         where amount > 0
         union all
         select *, -amount as change from reversals
@@ -46,4 +49,4 @@ from (
     )) as remaining
     from balances
 ) as netted
-where suspects.row_id = netted.row_id and netted.change > 0 and remaining < amount;
+where after_partial_reversals.row_id = netted.row_id and netted.change > 0 and remaining < amount;

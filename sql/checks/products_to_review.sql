@@ -1,3 +1,4 @@
+-- Reads: dosed_fills.  Makes: rows, for patient_level/products_to_review.csv.
 -- Products that were recognised as nothing, and so did not count as opioids; and opioids with no
 -- dose, by name.
 select

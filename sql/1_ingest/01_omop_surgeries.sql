@@ -1,3 +1,5 @@
+-- Reads: procedure_occurrence, concept_ancestor, person, concept, death, visit_occurrence,
+-- observation_period.  Makes: rows, which are then read as the source of surgeries.
 -- A surgery is a procedure with one of the study's concepts, or a descendant of one.
 with wanted as (
     select unnest(getvariable('procedure_concepts')) as concept_id

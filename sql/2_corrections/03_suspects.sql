@@ -1,12 +1,8 @@
--- The few fills that a correction could touch: those that repeat another, and those that share a
--- prescription with a void, a revision or a reversal. The later steps work on these alone.
-create type reason as enum (
-    'Repeated in an overlapping extract', 'Replaced by a revision', 'A void', 'Voided',
-    'A void that matches no fill', 'A reversal', 'Reversed', 'A reversal of part of a fill',
-    'A reversal that matches no fill', 'The same prescription, reported twice'
-);
-
-create table suspects as
+-- Reads: reported_fills, shortlist, surgical_patients, undispensed_fills, veterinary_fills.
+-- Makes: suspects.
+-- The shortlisted fills of surgical patients. Each later step copies the table before it, and
+-- gives the rows that it sets aside their reason.
+create or replace table suspects as
 with tidy as (
     select
         "row id" as row_id, patient_id, fill_date, product, status, quantity, ome, days_supply,
@@ -14,7 +10,9 @@ with tidy as (
         plain_code(prescriber) as prescriber, plain_code(pharmacy) as pharmacy
     from reported_fills
     join shortlist using ("row id")
-    semi join surgeries_ids using (patient_id)
+    semi join surgical_patients using (patient_id)
+    anti join undispensed_fills using ("row id")
+    anti join veterinary_fills using ("row id")
 )
 select
     *,
@@ -30,9 +28,7 @@ select
     -- Which of equal rows is kept goes by their content, never by their place in a file.
     (days_supply, ome, prescriber, specialty, pharmacy, status, product, refill_number, partial_fill)
         as content,
-    null::reason as set_aside,
+    status not in ('void', 'reversal') as is_fill,
+    null::varchar as set_aside,
     1.0::double as share  -- of the fill that stands; null if that is unknown
 from tidy;
-
-create view standing as
-from suspects where set_aside is null and status not in ('void', 'reversal');
