@@ -1,10 +1,15 @@
-"""One fit a core. BLAS threads would fight the fits for cores, and change the last digits."""
+"""Runs fits side by side in threads, one per core. This is the model's only fan-out.
+
+The linear algebra library (BLAS) is held to one thread meanwhile. Its own threads would compete
+with the fits for cores, and would make the last digits depend on the number of cores.
+"""
 
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
@@ -13,10 +18,12 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Bytes of working arrays in one task. Below the first, threads mostly wait for the interpreter;
-# the second bounds what all threads hold at once.
+# A task whose arrays take fewer bytes than this spends its time waiting for the interpreter.
 _WORTH_A_THREAD = 1_000_000
+# The most bytes that the arrays of all threads may take at once.
 _MEMORY_FOR_THREADS = 1_500_000_000
+
+_most_workers: ContextVar[int | None] = ContextVar("most_workers", default=None)
 
 _lock = threading.Lock()
 _holders = 0
@@ -45,19 +52,38 @@ def single_threaded_blas() -> Iterator[None]:
                 _limit.close()
 
 
+@contextmanager
+def at_most(workers: int | None) -> Iterator[None]:
+    """Bounds the threads of every fit, search, test and curve inside the block.
+
+    The bound holds for the calling thread alone, so enter it in the thread or task that does the
+    work. It can only tighten an outer bound, and None leaves that as it is.
+    """
+    bounds = [bound for bound in (workers, _most_workers.get()) if bound is not None]
+    token = _most_workers.set(min(bounds, default=None))
+    try:
+        with single_threaded_blas():
+            yield
+    finally:
+        _most_workers.reset(token)
+
+
 def tasks_at_once(working_bytes: int) -> int:
-    """One a core, unless they would hold too much memory."""
-    # The affinity knows a job scheduler's allowance.
+    """One per core, unless `at_most` allows fewer or they would hold too much memory."""
+    # The affinity is the cores that a job scheduler has allowed us, which may not be all.
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, min(cores or 1, _MEMORY_FOR_THREADS // max(working_bytes, 1)))
+    by_memory = _MEMORY_FOR_THREADS // max(working_bytes, 1)
+    return max(1, min(cores or 1, by_memory, _most_workers.get() or by_memory))
 
 
 def map_on_cores(
     work: Callable[[Item], Result], items: Sequence[Item], working_bytes: int
 ) -> list[Result]:
+    """`work` on each item, in order. `working_bytes` is about what one call holds at its peak."""
     threads = min(tasks_at_once(working_bytes), len(items))
     with single_threaded_blas():
         if threads <= 1 or working_bytes < _WORTH_A_THREAD:
             return [work(item) for item in items]
-        with ThreadPoolExecutor(threads) as pool:
+        # Work that fans out again stays in its own thread, so that the bound holds in total.
+        with ThreadPoolExecutor(threads, initializer=_most_workers.set, initargs=(1,)) as pool:
             return list(pool.map(work, items))
