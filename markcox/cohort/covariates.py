@@ -11,7 +11,8 @@ from markcox.ingest.tables.source_table import SourceTable
 from markcox.ingest.values.ambiguity import Ambiguous
 from markcox.ingest.values.dates import looks_like_date, parse_dates
 from markcox.ingest.values.numbers import looks_numeric, parse_numbers
-from markcox.ingest.values.words import YES_NO, decode, folded, without_missing
+from markcox.ingest.values.words import decode, without_missing
+from markcox.levels import YES_NO, is_yes_no, merge_levels, merged_note
 from markcox.study.sources import Source
 
 _MEASUREMENTS = 3  # so many different numbers with one unit are measurements, not levels
@@ -56,8 +57,7 @@ def _level_notes(
 ) -> Iterator[Note]:
     text, levels = text.filter(levels.is_not_null()), levels.drop_nulls()
     if levels.n_unique() < text.n_unique():
-        merged = f"Levels of {column} that are spellings of one another were merged."
-        yield Note(code="levels_merged", text=merged)
+        yield merged_note(column)
     if column not in categorical and looks_numeric(levels).all():
         yield Note(
             code="codes",
@@ -78,15 +78,15 @@ def infer(
     text, rows = without_missing(distinct["text"], source, is_text=True), distinct["rows"]
     strict = without_missing(text, source, is_text=False)  # less "unknown" and the like
     if strict.is_null().all():
-        return unify_levels(text, rows)
-    if _is_yes_no(text):
+        return _merged(text, rows)
+    if is_yes_no(text.drop_nulls()):
         return decode(text, YES_NO)
     is_number = looks_numeric(strict)
     if (dates := _as_dates(strict, is_number, column, source)) is not None:
         return dates
     # Codes such as 007 would lose their zeros as numbers, and long ones their last digits.
     if strict.str.contains(r"^(0\d+|\d{16,})$").any():
-        return unify_levels(text, rows)
+        return _merged(text, rows)
     is_other = (text if is_categorical else strict).is_not_null() & ~is_number
     if not is_other.any():
         numbers = parse_numbers(strict, source.decimal, commas_likely)
@@ -99,7 +99,7 @@ def infer(
         and rows.filter(is_measured).sum() > rows.filter(is_other & ~is_measured).sum()
     ):
         _refuse_strays(is_other, column)
-    return unify_levels(text, rows)
+    return _merged(text, rows)
 
 
 def _as_dates(
@@ -126,13 +126,6 @@ def _is_named_as_date(column: str) -> bool:
     return bool(re.search(r"(^|_)(date|dt|dob)(_|$)", column))
 
 
-def _is_yes_no(text: pl.Series) -> bool:
-    """Not 0 and 1 alone, which are numbers, nor F without T, which may be female."""
-    words = set(folded(text).drop_nulls())
-    is_spelt = any(word.isalpha() for word in words) and ("f" not in words or "t" in words)
-    return is_spelt and words <= YES_NO.keys()
-
-
 def _refuse_strays(is_stray: pl.Series, column: str) -> None:
     if is_stray.any():
         raise Ambiguous(
@@ -142,18 +135,6 @@ def _refuse_strays(is_stray: pl.Series, column: str) -> None:
         )
 
 
-def level_keys(text: pl.Series) -> pl.Series:
-    """Equal for spellings of one level: another case, other spaces, a full stop, or Y for Yes."""
-    keys = folded(text).str.replace(r"^(-?\d+)\.0+$", "${1}").str.replace_all(" ", "")
-    return keys.str.strip_suffix(".").replace({"y": "yes", "n": "no"})
-
-
-def unify_levels(text: pl.Series, rows: pl.Series) -> pl.Series:
-    """Spells each level as it most often is."""
-    spelt = (
-        text.str.normalize("NFC").str.replace_all(r"\s+", " ").str.replace(r"^(\d+)\.0+$", "${1}")
-    )
-    frame = pl.DataFrame({"spelt": spelt, "key": level_keys(text), "rows": rows})
-    frame = frame.with_columns(pl.col("rows").sum().over("spelt"))
-    usual = pl.col("spelt").sort_by(["rows", "spelt"], descending=[True, False]).first()
-    return frame.select(usual.over("key")).to_series()
+def _merged(text: pl.Series, rows: pl.Series) -> pl.Series:
+    counted = pl.DataFrame({"text": text, "rows": rows}).drop_nulls().group_by("text").sum()
+    return text.replace(merge_levels(dict(counted.rows())))

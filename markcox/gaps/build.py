@@ -4,7 +4,6 @@ from pathlib import Path
 
 import polars as pl
 
-from markcox.cohort.covariates import level_keys
 from markcox.cohort.study_columns import (
     COVARIATES_FILE,
     PATIENTS_FILE,
@@ -12,6 +11,7 @@ from markcox.cohort.study_columns import (
     REFILLS_FILE,
 )
 from markcox.findings import Findings
+from markcox.levels import respell_levels
 from markcox.model.settings import ModelSettings
 
 GAPS_FILE = "gaps.parquet"
@@ -72,11 +72,5 @@ def _read(path: Path) -> pl.DataFrame:
 def _respelt(column: pl.Series, spellings: list[str]) -> pl.Series:
     if column.dtype != pl.String or not spellings:
         return column
-    levels = column.drop_nulls().unique()
-    wanted = dict(zip(level_keys(pl.Series(spellings)), spellings, strict=True))
-    changes = {
-        level: wanted[key]
-        for level, key in zip(levels, level_keys(levels), strict=True)
-        if key in wanted and level not in spellings and wanted[key] not in levels
-    }
+    changes = respell_levels(column.drop_nulls().unique(), spellings)
     return column.replace(changes) if changes else column

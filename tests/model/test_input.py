@@ -70,7 +70,7 @@ def test_spellings_of_a_level_are_merged_with_a_warning(fit, gaps):
     messy = gaps.with_columns(
         group=pl.when(SOME).then(pl.col("group").str.to_uppercase() + " ").otherwise("group")
     )
-    with pytest.warns(markcox.FitWarning, match="case or spaces"):
+    with pytest.warns(markcox.FitWarning, match="spellings of one another"):
         result = markcox.fit(messy, ["group"], mark_range=(0, 1), **WINDOW)
     assert_frame_equal(result.estimates, fit(gaps, ["group"], **WINDOW).estimates)
 

@@ -12,7 +12,8 @@ from markcox.ingest.readers.headers import describe_columns, find_column
 from markcox.ingest.values.ambiguity import Ambiguous
 from markcox.ingest.values.dates import NO_DATE, TIME_OF_DAY, is_placeholder, parse_dates
 from markcox.ingest.values.numbers import parse_numbers, shows_decimal_comma
-from markcox.ingest.values.words import IS_ANIMAL, STATUSES, YES_NO, decode, without_missing
+from markcox.ingest.values.words import IS_ANIMAL, STATUSES, decode, without_missing
+from markcox.levels import YES_NO
 from markcox.text import squash
 
 from .roles import ROLES, Kind, Role

@@ -10,9 +10,6 @@ _MISSING |= {".", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "#n/a", "#null!"
 # In a column of text, these are answers: an insurance of "None", a race of "Unknown".
 _MISSING_UNLESS_TEXT = {"none", "nil", "unknown", "unk", "not available", "not recorded"}
 
-YES_NO = dict.fromkeys(["yes", "y", "true", "t", "1", "1.0"], True)
-YES_NO |= dict.fromkeys(["no", "n", "false", "f", "0", "0.0"], False)
-
 _STATUS_WORDS = {  # the numbers are those of the ASAP standard for monitoring programmes
     "new": "0 n new original paid dispensed filled active valid complete completed final",
     "revision": "1 revise revised revision correction corrected update updated amended",

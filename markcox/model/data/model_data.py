@@ -17,7 +17,7 @@ from .design import Design, build_design
 from .gap_table import GapTable, read_gap_table
 from .risk_sets import Timeline, build_timeline
 from .scale import MarkScale
-from .terms import Term, code, describe, level_text
+from .terms import Term, code, describe, level_text, merge_spellings
 from .unknown_marks import KnownMarkModel, fit_known_mark_model
 
 _INDEX = pl.col("index")  # sorted, so a subject's gaps are neighbours
@@ -149,6 +149,8 @@ def _coded(table: GapTable, settings: ModelSettings, notes: list[Note]) -> GapTa
             column = code(covariates[column.name], column, notes)
         elif column.dtype.is_float():
             column = column.fill_nan(None)
+        else:
+            column = merge_spellings(column, notes)
         columns.append(column)
     return GapTable(table.gaps, pl.DataFrame(columns))
 

@@ -9,10 +9,10 @@ import polars as pl
 from markcox import limits
 from markcox.errors import InputError, did_you_mean
 from markcox.findings import Note
+from markcox.levels import YES_NO, level_key, merge_levels, merged_note
 from markcox.model.settings import Covariate, Level, is_number
 
 UNKNOWN = "Unknown"
-_SYNONYMS = (("yes", "y", "true", "t", "1"), ("no", "n", "false", "f", "0"))
 # Past this many levels, a covariate with a level for every other subject is taken for an id.
 _LEVELS_OF_AN_ID = 20
 
@@ -34,11 +34,11 @@ class Term:
         """The level that a user means: by its name, or for bands by a value inside one."""
         if self.cuts and is_number(value):
             return _band_names(self.cuts)[np.searchsorted(self.cuts, value, side="right")]
-        by_key = {_key(level): level for level in self.levels}
-        key = _key(level_text(value))
-        if key not in by_key and set(by_key) - {_key(UNKNOWN)} in ({"yes", "no"}, {"0", "1"}):
-            alike = next((words for words in _SYNONYMS if key in words), ())
-            key = next((word for word in alike if word in by_key), key)
+        by_key = {level_key(level): level for level in self.levels}
+        key = level_key(level_text(value))
+        answers = {YES_NO.get(k): k for k in by_key if k != level_key(UNKNOWN)}
+        if key not in by_key and key in YES_NO and set(answers) == {True, False}:
+            key = answers[YES_NO[key]]
         return by_key.get(key)
 
 
@@ -46,10 +46,6 @@ def level_text(value: Level) -> str:
     if isinstance(value, bool):
         return "Yes" if value else "No"
     return f"{value:.15g}" if isinstance(value, float) else str(value)
-
-
-def _key(level: str) -> str:
-    return "".join(level.split()).casefold()
 
 
 def _band_names(cuts: tuple[float, ...]) -> list[str]:
@@ -91,7 +87,7 @@ def code(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Serie
 
 
 def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Series:
-    """Spellings that differ only in case or spaces become the most frequent one."""
+    """`values` as an Enum, with the spellings of each level merged."""
     order = values.dtype.categories.to_list() if isinstance(values.dtype, pl.Enum) else None
     if not (values.dtype.is_numeric() or values.dtype == pl.String):
         values = values.cast(pl.String)
@@ -103,14 +99,7 @@ def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Se
             f"{limits.MAX_LEVELS}, or one for every two subjects. If it is an id, remove it. If it "
             "is a measurement, store it as numbers or give cuts. Otherwise group its levels."
         )
-    count_of = dict(sorted(row for row in counted.rows() if row[0] is not None))
-    spelling: dict[str, str] = {}
-    for value in sorted(count_of, key=lambda value: -count_of[value]):
-        spelling.setdefault(_key(level_text(value)), level_text(value).strip())
-    level_of = {value: spelling[_key(level_text(value))] or None for value in count_of}
-    if len(spelling) < len(level_of):
-        text = f"Levels of {covariate.name} that differ only in case or spaces were merged."
-        notes.append(Note(code="levels_merged", text=text))
+    level_of = _level_of_value(values.name, counted, notes)
     ordered = (level_of[value] for value in order or level_of if value in level_of)
     levels = pl.Enum([level for level in dict.fromkeys(ordered) if level])
     if values.dtype != pl.String or any(value != level for value, level in level_of.items()):
@@ -118,9 +107,28 @@ def _levels(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Se
     return values.cast(levels)
 
 
+def merge_spellings(values: pl.Series, notes: list[Note]) -> pl.Series:
+    """For a column that names strata or clusters, and so may have any number of levels."""
+    if values.dtype not in (pl.String, pl.Categorical, pl.Enum):
+        return values
+    text = values.cast(pl.String)
+    level_of = _level_of_value(values.name, text.rename("value").value_counts(), notes)
+    changes = {value: level for value, level in level_of.items() if value != level}
+    return text.replace(changes) if changes else values
+
+
+def _level_of_value(name: str, counted: pl.DataFrame, notes: list[Note]) -> dict[Level, str | None]:
+    """Each distinct value's level, in the order of the values. Blank text has none."""
+    count_of = dict(sorted(row for row in counted.rows() if row[0] is not None))
+    merged = merge_levels({level_text(value): count for value, count in count_of.items()})
+    if len(set(merged.values())) < len(count_of):
+        notes.append(merged_note(name))
+    return {value: merged[level_text(value)] or None for value in count_of}
+
+
 def _with_unknown(coded: pl.Series) -> pl.Series:
     levels = categories(coded)
-    unknown = next((level for level in levels if _key(level) == _key(UNKNOWN)), UNKNOWN)
+    unknown = next((level for level in levels if level_key(level) == level_key(UNKNOWN)), UNKNOWN)
     levels = [*(level for level in levels if level != unknown), unknown]
     return coded.cast(pl.String).fill_null(unknown).cast(pl.Enum(levels))
 
