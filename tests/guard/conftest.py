@@ -1,5 +1,4 @@
 import json
-import re
 import runpy
 import shlex
 import signal
@@ -17,8 +16,8 @@ GOLDEN = Path(__file__).with_name("golden")
 @pytest.fixture
 def golden(request):
     """Holds the results that it is given, once, to those of the release under this test's name."""
-    name = re.sub(r"\W+", "_", request.node.name.removeprefix("test_")).strip("_")
-    path = GOLDEN / f"{name}.json"
+    folder = GOLDEN / request.path.stem.removeprefix("test_")
+    path = folder / f"{request.node.name.removeprefix('test_')}.json"
 
     def check(**results):
         if request.config.pluginmanager.has_plugin("recording"):  # See record.py.

@@ -42,12 +42,12 @@ def test_init_writes_a_study_and_replaces_nothing(command, tmp_path):
     assert study.read_text() == "# Mine."
 
 
-def test_demo(command, tmp_path):
-    """Its synthetic registry may change, so it has no golden results."""
-    command("demo --out trial --direct")
-    for name in ("study.toml", "surgeries.csv", "fills.csv", "results/report.html"):
-        assert (tmp_path / "trial" / name).is_file()
-    assert_whole(tmp_path / "trial/results")
+def test_demo_replaces_nothing(command, tmp_path):
+    """tests/flows runs the whole demo, which is slow, and whose synthetic registry may change."""
+    (tmp_path / "trial").mkdir()
+    (tmp_path / "trial/study.toml").write_text("# Mine.")
+    assert "study.toml" in command("demo --out trial --direct", status=2)
+    assert (tmp_path / "trial/study.toml").read_text() == "# Mine."
 
 
 def test_a_new_store(command, golden, inputs, tmp_path):

@@ -161,7 +161,7 @@ def test_every_member_is_used(program_text):
 
 
 def test_every_output_file_has_a_golden_result():
-    recorded = "".join(path.read_text(encoding="utf-8") for path in HERE.glob("golden/*.json"))
+    recorded = "".join(path.read_text(encoding="utf-8") for path in HERE.glob("golden/*/*.json"))
     assert [name for name in OUTPUT_FILES.split() if f'"{name}"' not in recorded] == []
 
 
