@@ -11,6 +11,7 @@ from .errors import FitWarning, InputError
 
 if TYPE_CHECKING:
     from markcox.api.fit import fit
+    from markcox.api.gap_tables import gaps_from_events, gaps_from_intervals
     from markcox.api.result import Fit
     from markcox.releases.store import list_releases, load_release
     from markcox.simulation.generator import simulate_gaps
@@ -26,6 +27,8 @@ __all__ = [
     "FitWarning",
     "InputError",
     "fit",
+    "gaps_from_events",
+    "gaps_from_intervals",
     "list_releases",
     "load_release",
     "simulate_gaps",
@@ -36,6 +39,8 @@ __getattr__ = lazy_exports(
     {
         "Fit": ".api.result",
         "fit": ".api.fit",
+        "gaps_from_events": ".api.gap_tables",
+        "gaps_from_intervals": ".api.gap_tables",
         "list_releases": ".releases.store",
         "load_release": ".releases.store",
         "simulate_gaps": ".simulation.generator",

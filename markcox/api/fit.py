@@ -10,7 +10,6 @@ import polars as pl
 from markcox.errors import FitWarning, InputError, did_you_mean
 from markcox.model.bandwidth.choice import choose_windows
 from markcox.model.data.model_data import prepare
-from markcox.model.data.terms import level_text
 from markcox.model.settings import (
     GAP_COLUMNS,
     Covariate,
@@ -22,6 +21,7 @@ from markcox.model.settings import (
 )
 from markcox.model.solver.window_fit import fit_windows
 
+from .frames import as_polars
 from .result import Fit
 
 # These follow from the data as a matter of course, so they are kept in `Fit.warnings` alone.
@@ -116,7 +116,7 @@ def fit(
         confidence=confidence,
         seed=seed,
     )
-    result = fit_gaps(_as_polars(gaps, [*GAP_COLUMNS, *settings.columns]), settings)
+    result = fit_gaps(as_polars(gaps, "gaps", [*GAP_COLUMNS, *settings.columns]), settings)
     for note in result.warnings:
         if note.code not in _ROUTINE_NOTES:
             warnings.warn(str(note), FitWarning, stacklevel=2)
@@ -136,30 +136,3 @@ def _listed(values: Any) -> Any:
     if isinstance(values, str) or not isinstance(values, Iterable):
         values = [values]
     return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
-
-
-def _as_polars(gaps: Any, needed: list[str]) -> pl.DataFrame:
-    if isinstance(gaps, pl.LazyFrame):
-        return gaps.collect()
-    if isinstance(gaps, pl.DataFrame):
-        return gaps
-    if not hasattr(gaps, "iloc") or not hasattr(gaps, "columns"):
-        raise InputError("gaps: give a Polars or pandas DataFrame, with a row for each gap.")
-    for name in needed:
-        if list(gaps.columns).count(name) > 1:
-            raise InputError(f"gaps: two columns are named '{name}'. Keep one.")
-    # The other columns are kept by name alone, for a suggestion when a name is misspelt.
-    unused = [pl.lit(None).alias(str(name)) for name in set(gaps.columns) - set(needed)]
-    return pl.DataFrame([_from_pandas(gaps[n]) for n in needed if n in gaps]).with_columns(unused)
-
-
-def _from_pandas(column: Any) -> pl.Series:
-    """Without Polars' own conversion, which needs pyarrow for text."""
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
-        return pl.Series(column.name, column.to_numpy(), nan_to_null=True)
-    if column.dtype == "category":
-        names = pl.Series(column.name, list(map(level_text, column.cat.categories.tolist())))
-        codes = pl.Series(column.cat.codes.to_numpy().astype(np.int32)).replace(-1, None)
-        return names.cast(pl.Enum(names.unique(maintain_order=True))).gather(codes)
-    values = _listed(column.astype(object).where(column.notna(), None))
-    return pl.Series(column.name, values, strict=False)

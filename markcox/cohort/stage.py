@@ -15,7 +15,7 @@ def select_cohort(study: Study, ingested: Path, into: Path) -> None:
     earlier = Findings.load(ingested)
     with open_engine(study.duckdb, into) as engine:
         sources = Sources(engine, study, into)
-        if "gaps" in study.sources:
+        if study.ready_sources:
             found = select_subjects(sources, ingested)
         else:
             found = RegistryCohort(sources, ingested).select()

@@ -19,7 +19,11 @@ from .covariates import type_columns
 PATIENTS_FILE = "patients.parquet"
 COVARIATES_FILE = "covariates.parquet"
 REFILLS_FILE = "refills.parquet"
-READY_GAPS_FILE = "ready_gaps.parquet"  # in place of patients and refills
+
+
+def ready_file(source: str) -> str:
+    """Where gaps, events, subjects or intervals go, in place of patients and refills."""
+    return f"ready_{source}.parquet"
 
 
 def among(names: Iterable[str], columns: Collection[str], label: str) -> list[str]:

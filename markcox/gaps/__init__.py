@@ -27,4 +27,4 @@ def build_gap_table(study: Study, cohort: Path, into: Path) -> None:
     """Writes gaps.parquet, by subject and in time order. A ready gap table keeps its order."""
     from . import build
 
-    build.write_gap_table(study.model_settings(), level_spellings(study), cohort, into)
+    build.write_gap_table(study, level_spellings(study), cohort, into)

@@ -4,15 +4,12 @@ from pathlib import Path
 
 import polars as pl
 
-from markcox.cohort.study_columns import (
-    COVARIATES_FILE,
-    PATIENTS_FILE,
-    READY_GAPS_FILE,
-    REFILLS_FILE,
-)
+from markcox.cohort.study_columns import COVARIATES_FILE, PATIENTS_FILE, REFILLS_FILE
 from markcox.findings import Findings
 from markcox.levels import respell_levels
-from markcox.model.settings import ModelSettings
+from markcox.study import Study
+
+from .ready import read_stage_file, ready_gap_table
 
 GAPS_FILE = "gaps.parquet"
 
@@ -47,26 +44,26 @@ def gaps_between(patients: pl.DataFrame, refills: pl.DataFrame) -> pl.DataFrame:
 
 
 def write_gap_table(
-    settings: ModelSettings, spellings: dict[str, list[str]], cohort: Path, into: Path
+    study: Study, spellings: dict[str, list[str]], cohort: Path, into: Path
 ) -> None:
-    covariates = _read(cohort / COVARIATES_FILE)
+    covariates = read_stage_file(cohort / COVARIATES_FILE)
     covariates = pl.DataFrame(
-        [_respelt(covariates[name], spellings.get(name, [])) for name in settings.columns]
+        _respelt(covariates[name], spellings.get(name, []))
+        for name in study.model_settings().columns
     )
-    if (cohort / READY_GAPS_FILE).exists():
-        table = _read(cohort / READY_GAPS_FILE).hstack(covariates)
+    if study.ready_sources:
+        table, found = ready_gap_table(study, cohort, covariates)
     else:
-        patients = _read(cohort / PATIENTS_FILE)
-        gaps = gaps_between(patients, _read(cohort / REFILLS_FILE))
-        rows = gaps.drop_in_place("row")
-        subjects = patients.select(subject="patient_id")[rows]
-        table = subjects.hstack(gaps).hstack(covariates[rows])
+        table, found = _from_records(cohort, covariates), Findings()
     table.write_parquet(into / GAPS_FILE, compression="snappy")
-    Findings.load(cohort).save(into)
+    Findings.load(cohort).adding(**dict(found)).save(into)
 
 
-def _read(path: Path) -> pl.DataFrame:
-    return pl.read_parquet(path, glob=False, hive_partitioning=False)
+def _from_records(cohort: Path, covariates: pl.DataFrame) -> pl.DataFrame:
+    patients = read_stage_file(cohort / PATIENTS_FILE)
+    gaps = gaps_between(patients, read_stage_file(cohort / REFILLS_FILE))
+    rows = gaps.drop_in_place("row")
+    return patients.select(subject="patient_id")[rows].hstack(gaps).hstack(covariates[rows])
 
 
 def _respelt(column: pl.Series, spellings: list[str]) -> pl.Series:

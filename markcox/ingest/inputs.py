@@ -17,8 +17,8 @@ class StageInputs:
 
 
 def main_sources(study: Study) -> list[str]:
-    if "gaps" in study.sources:
-        return ["gaps"]
+    if study.ready_sources:
+        return study.ready_sources
     return ["surgeries", "fills", *(["products"] if "products" in study.sources else [])]
 
 

@@ -19,11 +19,11 @@ from .sources import Sources
 def ingest(study: Study, into: Path) -> None:
     own_factors(study.dose)  # a slip here should not wait for the files to be read
     checked_names(study.dose.names)
-    stored = ["gaps"] if "gaps" in study.sources else ["surgeries", "fills"]
+    stored = study.ready_sources or ["surgeries", "fills"]
     with open_engine(study.duckdb, into) as engine:
         sources = Sources(engine, study, into, stored)
         tables = [_open_with_rows(sources, name) for name in stored]
-        findings = _gap_table(sources, *tables) if len(tables) == 1 else _registry(sources, *tables)
+        findings = _ready(sources, tables) if study.ready_sources else _registry(sources, *tables)
         for table in tables:
             table.save()
     findings.adding(sources=sources.accounts(), notes=sources.notes).save(into)
@@ -40,17 +40,20 @@ def _open_with_rows(sources: Sources, name: str) -> SourceTable:
     return table
 
 
-def _gap_table(sources: Sources, gaps: SourceTable) -> Findings:
-    if any(reason.startswith("Unreadable") for reason in sources.set_aside["gaps"]):
-        every_row = gaps.typed(with_excluded=True)
-        sources.engine.define(
-            "gap_rows",
-            f"(select {ROW_ID}, subject, {ROW_ID} not in (from {gaps.layout.excluded}) "
-            f"as is_readable from {every_row})",
-        )
+def _ready(sources: Sources, tables: list[SourceTable]) -> Findings:
+    """Sets aside all rows of a subject who has an unreadable one, in either table."""
+    unreadable = [
+        f"select null, subject, false from {table.typed(with_excluded=True)} "
+        f"semi join {table.layout.excluded} using ({ROW_ID})"
+        for table in tables
+        if any(reason.startswith("Unreadable") for reason in sources.set_aside[table.name])
+    ]
+    for table in tables if unreadable else ():
+        readable = f"select {ROW_ID}, subject, true as is_readable from {table.typed()}"
+        sources.engine.define("gap_rows", f"({' union all '.join([readable, *unreadable])})")
         sources.engine.step("incomplete_subjects")
-        others = gaps.exclude("from incomplete_subjects_rows")
-        sources.count("gaps", {"Another row of the subject is unreadable": others})
+        others = table.exclude("from incomplete_subjects_rows")
+        sources.count(table.name, {"Another row of the subject is unreadable": others})
     return Findings()
 
 

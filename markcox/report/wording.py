@@ -78,7 +78,7 @@ class Wording:
         given = study.report
         subject, event, mark, mark_unit, time_unit = (
             ("subject", "event", "mark", "", "")
-            if "gaps" in study.sources
+            if study.ready_sources
             else ("patient", "refill", "dose", "OME", "days")
         )
         return cls(

@@ -24,6 +24,21 @@ class RecordSections(Section):
     dose: Dose = Dose()
     duckdb: DuckDB = DuckDB()
 
+    @property
+    def ready_sources(self) -> list[str]:
+        """The tables of gaps, events or intervals to analyse; none if the study reads records.
+
+        The first has the covariates. Beside records or a gap table, a source called events or
+        intervals is only a table for the study's SQL.
+        """
+        if "gaps" in self.sources:
+            return ["gaps"]
+        if self.sources.keys() & {"omop", "surgeries", "fills"}:
+            return []
+        if "intervals" in self.sources:
+            return ["intervals"]
+        return ["subjects", "events"] if self.sources.keys() & {"subjects", "events"} else []
+
     @model_validator(mode="after")
     def _sources_are_whole(self) -> Self:
         for name, source in self.sources.items():
@@ -32,7 +47,7 @@ class RecordSections(Section):
             for key, owner in KEYS_OF_ONE_SOURCE.items():
                 if getattr(source, key) and name != owner:
                     raise InputError(f"sources.{name}.{key}: this belongs under [sources.{owner}].")
-        if "gaps" in self.sources:
+        if self.ready_sources:
             self._check_gap_source()
         elif "omop" in self.sources:
             self._check_omop_source()
@@ -41,6 +56,11 @@ class RecordSections(Section):
         return self
 
     def _check_gap_source(self) -> None:
+        for name in set(self.ready_sources) - set(self.sources):
+            raise InputError(
+                f"[sources.{name}] is required. Dated events take two tables: [sources.events], "
+                "and [sources.subjects] with each subject's follow-up."
+            )
         unused = [f"cohort.{key}" for key in sorted(self.cohort.model_fields_set - {"criteria"})]
         unused += [f"dose.{key}" for key in sorted(self.dose.model_fields_set)]
         if unused:
@@ -60,7 +80,8 @@ class RecordSections(Section):
                 misspelt = [given for given in self.sources if did_you_mean(given, [name])]
                 raise InputError(
                     f"[sources.{name}] is required, unless [sources.gaps] or [sources.omop] takes "
-                    "its place." + (f" Is '{misspelt[0]}' misspelt?" if misspelt else "")
+                    "its place, or [sources.events] or [sources.intervals]."
+                    + (f" Is '{misspelt[0]}' misspelt?" if misspelt else "")
                 )
         if self.cohort.data_end is None:
             raise InputError(

@@ -9,6 +9,9 @@ from pydantic import AfterValidator, Field, model_validator
 from .section import Section, StudyPath
 
 DAY_COUNTS = ("excel", "sas", "stata", "unix")  # dates stored as a number of days
+SameTime = Literal["refuse", "sum", "max"]
+Holes = Literal["refuse", "skip", "censor"]
+LateEntry = Literal["refuse", "restart"]
 
 
 def _date_format(text: str) -> str:
@@ -51,6 +54,11 @@ class Source(Section):
     status_codes: dict[str, Status] = {}
     ten_digit_ndc: Literal["4-4-2", "5-3-2", "5-4-1"] | None = None
     match_ids: Literal["exact", "loose"] | None = None
+    # For events
+    same_time: SameTime | None = None
+    # For intervals
+    holes: Holes | None = None
+    late_entry: LateEntry | None = None
     # For omop
     procedure_concepts: list[int] = []
     drug_types: list[int] = []
@@ -66,6 +74,9 @@ KEYS_OF_ONE_SOURCE = {
     "status_codes": "fills",
     "ten_digit_ndc": "fills",
     "match_ids": "fills",
+    "same_time": "events",
+    "holes": "intervals",
+    "late_entry": "intervals",
     "procedure_concepts": "omop",
     "drug_types": "omop",
 }

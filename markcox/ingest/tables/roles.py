@@ -67,4 +67,20 @@ GAPS = (
     Role("event", "event", required=True),
     Role("mark", "number", required=True, may_be_empty=True),
 )
-ROLES = {"surgeries": SURGERIES, "fills": FILLS, "products": PRODUCTS, "gaps": GAPS}
+_SUBJECT, _, _EVENT, _MARK = GAPS
+_DIED = Role("died", "event", resembles="death|dead|deceased")
+ROLES = {
+    "surgeries": SURGERIES,
+    "fills": FILLS,
+    "products": PRODUCTS,
+    "gaps": GAPS,
+    "events": (_SUBJECT, _MARK),
+    "subjects": (_SUBJECT, _DIED),
+    "intervals": (_SUBJECT, _EVENT, _MARK, _DIED),
+}
+# These hold dates or numbers, so they are typed by their values. True marks a required one.
+TIME_COLUMNS = {
+    "events": {"time": True},
+    "subjects": {"start": False, "end": True},
+    "intervals": {"start": True, "stop": True},
+}

@@ -29,7 +29,7 @@ def _data(results: RunResults) -> Iterator[str]:
     study, words, findings = results.study, results.wording, results.findings
     if words.synthetic:
         yield "The data are synthetic."
-    if "gaps" not in study.sources:
+    if not study.ready_sources:
         yield from _cohort(study.cohort, words.subject.many)
         if findings.data_end:
             yield (

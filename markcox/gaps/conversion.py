@@ -1,0 +1,258 @@
+"""Makes a gap table from dated events, or from (start, stop] intervals."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from markcox.errors import InputError
+from markcox.findings import Note
+from markcox.study.sources import Holes, LateEntry, SameTime
+
+from .input_table import NUMBERS, InputTable, require_one_clock
+
+DIED = "died"
+_ROUNDING = 1e-12  # two times that differ by less than this share of their size are one
+_DEATH_CURE = "Write 1 where follow-up ended in death, and 0 elsewhere."
+_WHO = pl.col("who")  # numbers the subjects
+
+
+@dataclass(frozen=True, repr=False)
+class Converted:
+    gaps: pl.DataFrame
+    notes: list[Note]  # whatever was merged or left out, with its count
+
+
+def from_events(events: InputTable, subjects: InputTable, same_time: SameTime) -> Converted:
+    followed, clocks = _follow_up(subjects)
+    time, clock = events.times("time", "Give the event's time, or remove the row.")
+    require_one_clock(clocks | ({events.place("time"): clock} if len(time) else {}))
+    rows = pl.DataFrame({"id": events.ids(), "time": time, "mark": events.marks()})
+    rows = rows.with_row_index("row").join(followed, on="id", how="left")
+    events.refuse(
+        rows.filter(_WHO.is_null())["row"],
+        "subject",
+        f"this subject is not in {subjects.label}, so its follow-up is unknown. Add the subject, "
+        "or remove its events. If it should be there, check that both tables spell ids alike.",
+    )
+    is_early, is_late = pl.col("time") <= pl.col("start"), pl.col("time") > pl.col("end")
+    inside = rows.filter(~is_early & ~is_late)
+    if inside.is_empty() and not rows.is_empty():
+        raise InputError(
+            f"{events.place('time')}: no event is within its subject's follow-up. Count the "
+            "events' times from the same origin as the start and end of follow-up."
+        )
+    merged = _one_event_at_a_time(inside, events, same_time)
+    ends = pl.concat(
+        [
+            merged.select("who", "time", "mark", event=True),
+            followed.select("who", time="end", mark=pl.lit(None, pl.Float64), event=False),
+        ]
+    ).sort("who", "time", "event", descending=[False, False, True])
+    own = followed[ends["who"]]
+    before = pl.when(_WHO.shift() == _WHO).then(pl.col("time").shift()).otherwise(own["start"])
+    gaps = ends.with_columns(gap=pl.col("time") - before, row=_WHO, died=own["died"])
+    gaps = gaps.filter(pl.col("gap") > 0)
+    left_out = {
+        "events_before_start": (
+            "{count} events were at or before the start of follow-up, and were left out.",
+            rows.filter(is_early).height,
+        ),
+        "events_after_end": (
+            "{count} events were after the end of follow-up, and were left out.",
+            rows.filter(is_late & ~is_early).height,
+        ),
+        "same_time_events": (
+            "{count} events were merged into another event of the same subject at the same time.",
+            inside.height - merged.height,
+        ),
+    }
+    return _finished(gaps, subjects, followed.height, left_out)
+
+
+def _follow_up(subjects: InputTable) -> tuple[pl.DataFrame, dict[str, str]]:
+    """Each subject's start, end and death, and the clock of each column of times."""
+    _require_rows(subjects)
+    ids = subjects.ids()
+    subjects.refuse(
+        (~ids.is_first_distinct()).arg_true(),
+        "subject",
+        "this subject has an earlier row. Keep one row per subject.",
+    )
+    end, clock = subjects.times("end", "Give the last time at which an event would be seen.")
+    clocks = {subjects.place("end"): clock}
+    if "start" in subjects.roles.columns:
+        start, clocks[subjects.place("start")] = subjects.times("start", "Give the time origin.")
+    elif clock == NUMBERS:
+        start = pl.zeros(len(end), eager=True)
+    else:
+        raise InputError(
+            f"{subjects.label}: there is no column 'start'. With dates, each subject needs the "
+            "date on which its follow-up starts. Name that column as start."
+        )
+    require_one_clock(clocks)
+    subjects.refuse((end < start).arg_true(), "end", "follow-up ends before it starts. Correct it.")
+    columns = {"id": ids, "start": start, "end": end, "died": _deaths(subjects)}
+    return pl.DataFrame(columns).with_row_index("who"), clocks
+
+
+def _one_event_at_a_time(rows: pl.DataFrame, events: InputTable, rule: SameTime) -> pl.DataFrame:
+    """A merged event's mark is unknown if any of its parts' is."""
+    if rule == "refuse":
+        events.refuse(
+            rows.sort("row").filter(~pl.struct("who", "time").is_first_distinct())["row"],
+            "time",
+            "this subject has another event at the same time. Remove repeated rows, or merge the "
+            'events and their marks with same_time = "sum" or "max".',
+        )
+        return rows
+    mark = pl.col("mark")
+    merged = mark.max() if rule == "max" else mark.sort().sum()  # sorted, so row order is moot
+    return rows.group_by("who", "time").agg(pl.when(mark.null_count() == 0).then(merged))
+
+
+def from_intervals(table: InputTable, holes: Holes, late_entry: LateEntry) -> Converted:
+    everything, clock = _intervals(table)
+    rows = everything.filter(pl.col("stop") > pl.col("start"))
+    is_first = _WHO.ne_missing(_WHO.shift())
+    pause = pl.when(~is_first).then(pl.col("start") - pl.col("stop").shift()).otherwise(0)
+    rounding = _ROUNDING * pl.col("start").abs()
+    rows = rows.with_columns(overlaps=pause < -rounding, after_hole=pause > rounding)
+    table.refuse(
+        rows.filter("overlaps")["row"],
+        "start",
+        "this interval overlaps another of the same subject. Each must start at or after the stop "
+        "of the one before. Look for repeated rows, or for a clock that restarts at each event.",
+    )
+    if holes == "refuse":
+        table.refuse(
+            rows.filter("after_hole")["row"],
+            "start",
+            "there is a hole in follow-up, because this is later than the stop of the subject's "
+            'interval before. Set holes = "skip" to stop the clock during a hole, or "censor" to '
+            "end follow-up at the first one.",
+        )
+    late = rows.filter(is_first, pl.col("start") != 0, clock == NUMBERS)["row"]
+    if late_entry == "refuse":
+        table.refuse(
+            late,
+            "start",
+            "this is a late entry: the subject's first interval does not start at 0, so the start "
+            'of its first gap was not seen. Set late_entry = "restart" to count time from here.',
+        )
+    with_holes = rows.filter("after_hole")["who"].n_unique()
+    kept = rows
+    if holes == "censor":  # the subject was alive after the hole, so it is censored, not dead
+        kept = rows.with_columns(pl.col("died") & ~pl.col("after_hole").any().over("who"))
+        kept = kept.filter(pl.col("after_hole").cum_sum().over("who") == 0)
+    kept = kept.with_columns(starts_gap=is_first | pl.col("event").shift(fill_value=True))
+    gaps = kept.group_by(pl.col("starts_gap").cum_sum(), maintain_order=True).agg(
+        pl.first("who", "row", "died"),
+        pl.last("event", "mark"),
+        gap=(pl.col("stop") - pl.col("start")).sum(),
+    )
+    changing, changed_rows = _changes_within_gaps(table.others, kept)
+    left_out = {
+        "empty_intervals": (
+            "{count} intervals had no length and no event, and were left out.",
+            everything.height - rows.height,
+        ),
+        "late_entry": ("{count} subjects entered late. Their time counts from entry.", len(late)),
+        "holes": (
+            "{count} subjects had holes in their follow-up, "
+            + ("which was ended at the first." if holes == "censor" else "which count as no time."),
+            with_holes,
+        ),
+        "after_holes": (
+            "{count} intervals came after a hole, and were left out.",
+            rows.height - kept.height,
+        ),
+        "changes_within_gaps": (
+            f"{{count}} intervals change {', '.join(changing)} partway through a gap. Each gap "
+            "keeps the value that it started with.",
+            changed_rows,
+        ),
+    }
+    return _finished(gaps, table, everything["who"].n_unique(), left_out)
+
+
+def _intervals(table: InputTable) -> tuple[pl.DataFrame, str]:
+    """The rows by subject and time, with `died` on all rows of a subject; and their clock."""
+    _require_rows(table)
+    start, clock = table.times("start", "Give the time at which the interval starts.")
+    stop, stop_clock = table.times("stop", "Give the time of the event, or of censoring.")
+    require_one_clock({table.place("start"): clock, table.place("stop"): stop_clock})
+    event = table.flags(
+        "event", "Write 1 for an event and 0 for none. A death goes in a column of its own, died."
+    )
+    table.refuse((stop < start).arg_true(), "stop", "this is before the start. Correct it.")
+    table.refuse(
+        ((stop == start) & event).arg_true(),
+        "stop",
+        "this event's interval has no length. Merge it with the event at the same time, or remove "
+        "it if it is at the very start of follow-up.",
+    )
+    columns = {"id": table.ids(), "start": start, "stop": stop, "event": event}
+    rows = pl.DataFrame(columns | {"mark": table.marks(), "died": _deaths(table)})
+    rows = rows.with_row_index("row").with_columns(who=pl.col("row").min().over("id"))
+    rows = rows.sort("who", "start", "stop", "row")
+    died_in_the_end = pl.col("died").last().over("who")
+    table.refuse(
+        rows.filter(pl.col("died") & ~died_in_the_end)["row"],
+        DIED,
+        "follow-up goes on after this death. Put 1 on the subject's last interval, or on them all.",
+    )
+    return rows.with_columns(died_in_the_end), clock
+
+
+def _changes_within_gaps(others: pl.DataFrame, rows: pl.DataFrame) -> tuple[list[str], int]:
+    """The carried columns that change between two intervals of one gap, and how many rows do."""
+    pairs = rows.select("row", before=pl.col("row").shift()).filter(~rows["starts_gap"])
+    differs = {
+        column.name: column.gather(pairs["row"]).ne_missing(column.gather(pairs["before"]))
+        for column in others
+        if column.dtype != pl.Object
+    }
+    changing = [name for name, rows_differ in differs.items() if rows_differ.any()]
+    if not changing:
+        return [], 0
+    return changing, pl.select(pl.any_horizontal(differs.values()).sum()).item()
+
+
+def _require_rows(table: InputTable) -> None:
+    if table.roles.is_empty():
+        raise InputError(f"{table.label}: there are no rows.")
+
+
+def _deaths(table: InputTable) -> pl.Series:
+    if DIED in table.roles.columns:
+        return table.flags(DIED, _DEATH_CURE)
+    return pl.repeat(False, table.roles.height, eager=True)
+
+
+def _finished(
+    gaps: pl.DataFrame, table: InputTable, subjects: int, left_out: dict[str, tuple[str, int]]
+) -> Converted:
+    """`gaps` is by subject and time, and its `row` is the row of `table` that each takes after."""
+    if gaps.is_empty():
+        raise InputError(f"{table.label}: no subject has any follow-up. Check the start and end.")
+    own = gaps.select(
+        table.roles["subject"].gather(gaps["row"]),
+        "gap",
+        pl.col("event").cast(pl.Int8),
+        pl.when("event").then("mark"),
+        (pl.col("died") & _WHO.ne_missing(_WHO.shift(-1))).cast(pl.Int8),
+    )
+    for name in set(own.columns) & set(table.others.columns):
+        raise InputError(
+            f"{table.label}: the gap table has a column '{name}' of its own. Rename or drop yours."
+        )
+    if DIED not in table.roles.columns:
+        own = own.drop(DIED)
+    left_out["no_follow_up"] = (
+        "{count} subjects had no follow-up time, and were left out.",
+        subjects - gaps["who"].n_unique(),
+    )
+    return Converted(
+        own.hstack([column.gather(gaps["row"]) for column in table.others]),
+        [Note(code=code, text=text, count=n) for code, (text, n) in left_out.items() if n],
+    )

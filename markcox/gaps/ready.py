@@ -1,0 +1,57 @@
+"""The gap table of a study whose source is a table of gaps, events or intervals."""
+
+from pathlib import Path
+
+import polars as pl
+
+from markcox.cohort.ready_gaps import unknown_marks
+from markcox.cohort.study_columns import ready_file
+from markcox.findings import AttritionStep, Findings
+from markcox.study import Study
+
+from .conversion import from_events, from_intervals
+from .input_table import InputTable
+
+
+def read_stage_file(path: Path) -> pl.DataFrame:
+    return pl.read_parquet(path, glob=False, hive_partitioning=False)
+
+
+def ready_gap_table(
+    study: Study, cohort: Path, covariates: pl.DataFrame
+) -> tuple[pl.DataFrame, Findings]:
+    """The table, and what making it adds to the findings."""
+    first = study.ready_sources[0]
+    if first == "gaps":
+        return read_stage_file(cohort / ready_file("gaps")).hstack(covariates), Findings()
+    table = _input_table(study, first, cohort, covariates)
+    if first == "intervals":
+        source = study.sources["intervals"]
+        converted = from_intervals(table, source.holes or "refuse", source.late_entry or "refuse")
+    else:
+        events = _input_table(study, "events", cohort, pl.DataFrame())
+        converted = from_events(events, table, study.sources["events"].same_time or "refuse")
+    remaining = converted.gaps["subject"].n_unique()
+    unfollowed = AttritionStep(
+        rule="followup",
+        label="No follow-up time",
+        excluded=table.roles["subject"].n_unique() - remaining,
+        remaining=remaining,
+    )
+    return converted.gaps, Findings(
+        attrition=[unfollowed] if unfollowed.excluded else [],
+        checks=[unknown_marks(converted.gaps)],
+        notes=converted.notes,
+    )
+
+
+def _input_table(study: Study, name: str, cohort: Path, covariates: pl.DataFrame) -> InputTable:
+    rows = read_stage_file(cohort / ready_file(name))
+    roles = rows.drop("file", "file_row")
+    return InputTable(
+        f"sources.{name}",
+        roles,
+        covariates,
+        headers=study.sources[name].columns,
+        locate=lambda index: f"{rows['file'][index]}, row {rows['file_row'][index]}",
+    )
