@@ -13,11 +13,12 @@ from markcox.errors import InputError
 from markcox.findings import Note, SourceRows
 from markcox.ingest.readers.formats import read_file
 from markcox.ingest.readers.snapshot import AbsentTable, Request, Snapshot
-from markcox.ingest.tables.assemble import assemble, column_notes, placeholder_notes, wanted_headers
-from markcox.ingest.tables.parsing import Fault, parse_columns
+from markcox.ingest.tables.assemble import assemble, column_notes, wanted_headers
+from markcox.ingest.tables.parsing import Fault, only_of_possible_opioids, parse_columns
 from markcox.ingest.tables.roles import FILLS, ROLES, Role
 from markcox.ingest.tables.source_table import ROW_ID, ROWS_PER_PART, SourceTable
-from markcox.ingest.tables.unreadable import RAGGED, set_aside_unreadable
+from markcox.ingest.tables.totals import NOT_A_RECORD, find_footers, is_subtotal
+from markcox.ingest.tables.unreadable import MISCOUNTED, RAGGED, set_aside_unreadable
 from markcox.study import Study
 from markcox.study.sources import Source
 
@@ -113,12 +114,29 @@ class Sources:
         table = assemble(self.engine, name, source, roles, snapshots, folder)
         self.notes += [note for snapshot in snapshots for note in snapshot.notes]
         self.notes += column_notes(table, roles) if name != "products" else []
-        faults = self._ragged_rows(snapshots) + parse_columns(table, roles)
-        self.notes += placeholder_notes(table)
+        self._parse(table, roles, snapshots)
+        return table
+
+    def _parse(
+        self, table: SourceTable, roles: Sequence[Role], snapshots: Sequence[Snapshot]
+    ) -> None:
+        """Types the table's columns, and sets aside the rows that are not readable records."""
+        footers, miscounting = find_footers(table, roles, snapshots)
+        if footers:
+            table.exclude(self._listed(footers))
+        ragged = {n * ROWS_PER_PART + i for n, s in enumerate(snapshots) for i in s.ragged_rows}
+        of_whole_rows = {MISCOUNTED: miscounting, RAGGED: sorted(ragged.difference(footers))}
+        faults = [
+            Fault("", why, "", self._listed(ids)) for why, ids in of_whole_rows.items() if ids
+        ]
+        faults += parse_columns(table, roles)
+        self.notes += table.notes
         if roles is FILLS:
             faults += self._identify_products(table)
-        self.set_aside[name] = set_aside_unreadable(table, faults, self.into)
-        return table
+            faults = [only_of_possible_opioids(table, fault) for fault in faults]
+        set_aside = set_aside_unreadable(table, faults, self.into, is_subtotal(table, roles))
+        set_aside[NOT_A_RECORD] = set_aside.get(NOT_A_RECORD, 0) + len(footers)
+        self.set_aside[table.name] = {reason: rows for reason, rows in set_aside.items() if rows}
 
     def _identify_products(self, fills: SourceTable) -> list[Fault]:
         has_products = "products" in self.study.sources
@@ -155,12 +173,11 @@ class Sources:
             self.engine.write(sql, file)
         parents = [self._tables[parent] for parent in tables if parent in self._tables]
         commas = any(p.layout.decimal_commas or p.source.decimal == "," for p in parents)
-        return Snapshot(f"the result of {query.place}", file, headers, decimal_commas=commas)
+        label = f"the result of {query.place}"
+        return Snapshot(label, file, headers, decimal_commas=commas, may_have_footer=False)
 
-    def _ragged_rows(self, snapshots: Sequence[Snapshot]) -> list[Fault]:
-        ids = [n * ROWS_PER_PART + i for n, part in enumerate(snapshots) for i in part.ragged_rows]
-        if not ids:
-            return []
-        table = self.engine.new_name("ragged")
-        self.engine.store(table, pl.DataFrame({"id": ids}))
-        return [Fault("", RAGGED, "", f"select id as {ROW_ID} from {table}")]
+    def _listed(self, row_ids: Sequence[int]) -> str:
+        """A query that gives these ids."""
+        table = self.engine.new_name("listed")
+        self.engine.store(table, pl.DataFrame({"id": row_ids}))
+        return f"select id as {ROW_ID} from {table}"

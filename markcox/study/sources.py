@@ -47,6 +47,7 @@ class Source(Section):
     columns: dict[str, str] = {}
     types: dict[str, Literal["text", "number", "date"]] = {}
     date_format: DateFormat | dict[str, DateFormat] | None = None
+    shifted_dates: bool | None = None
     decimal: Literal[".", ","] | None = None
     missing: list[str] = []
     max_unreadable: float = Field(0, ge=0, lt=1)

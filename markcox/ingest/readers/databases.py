@@ -9,8 +9,9 @@ import duckdb
 from markcox.db.engine import literal, name
 from markcox.errors import InputError
 
-from .delimited import TextLayout, copy_text
+from .delimited import copy_text
 from .snapshot import AbsentTable, Request, Snapshot
+from .text_layout import TextLayout
 
 
 def _choose_table(request: Request, tables: list[str]) -> str:

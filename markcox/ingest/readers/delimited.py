@@ -6,13 +6,10 @@ mixed line ends) is first rewritten, row for row, as a regular one.
 
 import csv
 import io
-import re
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections import deque
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 import duckdb
 
@@ -22,38 +19,20 @@ from markcox.errors import InputError
 from markcox.findings import Note
 
 from .encodings import TextFile, inspect_text, is_gzip, open_bytes
-from .headers import (
-    HEADER_SEARCH_ROWS,
-    count_wanted,
-    extent,
-    find_header,
-    header_names,
-    unique_names,
-)
+from .headers import HEADER_SEARCH_ROWS, extent
 from .quick_copy import copy_regular
-from .snapshot import Request, Snapshot
-
-if TYPE_CHECKING:
-    from _csv import Reader
-
-_SEPARATORS = ",;\t|*^~"
-csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
-
-
-@dataclass(frozen=True)
-class TextLayout:
-    separator: str
-    lines_above: int  # of titles and the like
-    headers: list[str]
+from .snapshot import FOOTER_ROWS, Request, Snapshot
+from .text_layout import TextLayout, find_layout, split_lines, with_doubled_quotes
 
 
 def read_delimited(request: Request) -> list[Snapshot]:
     text = inspect_text(request)
-    layout = _find_layout(request, text)
-    file, ragged = request.new_file(), list[int]()
+    with _open_text(request, text) as opened:
+        layout = find_layout(request, list(islice(opened, HEADER_SEARCH_ROWS)))
+    file, ragged, last_cells = request.new_file(), list[int](), dict[int, list[str]]()
     if not _copy_directly(request, text, layout, file):
         regular = request.engine.scratch / "regular.csv"
-        ragged = _rewrite(request, text, layout, regular)
+        ragged, last_cells = _rewrite(request, text, layout, regular)
         copy_text(request, regular, TextLayout(",", 0, layout.headers), file)
         regular.unlink()
     assumed = Note(
@@ -68,6 +47,7 @@ def read_delimited(request: Request) -> list[Snapshot]:
             layout.headers,
             first_row=layout.lines_above + 2,
             ragged_rows=ragged,
+            last_ragged_cells=last_cells,
             decimal_commas=layout.separator == ";",
             notes=[assumed] if text.is_assumed else [],
         )
@@ -77,41 +57,6 @@ def read_delimited(request: Request) -> list[Snapshot]:
 def _open_text(request: Request, text: TextFile) -> TextIO:
     encoding = "utf-8-sig" if text.encoding == "utf-8" else text.encoding
     return io.TextIOWrapper(open_bytes(request.path), encoding, newline="")
-
-
-def _split(lines: Iterable[str], separator: str, strict: bool = False) -> "Reader":
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
-
-
-def _record_from(lines: list[str], start: int, separator: str) -> list[str]:
-    """Read afresh from each line, so that a stray quote in a title cannot swallow the header."""
-    try:
-        return next(_split(lines[start:], separator))
-    except csv.Error:
-        return []
-
-
-def _find_layout(request: Request, text: TextFile) -> TextLayout:
-    with _open_text(request, text) as file:
-        lines = list(islice(file, HEADER_SEARCH_ROWS))
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None  # Excel's hint
-    separators = request.source.separator or (declared[1] if declared else _SEPARATORS)
-    split = {s: [_record_from(lines, i, s) for i in range(len(lines))] for s in separators}
-
-    def evidence(separator: str) -> tuple[int, int, int]:
-        rows = split[separator]
-        widths = Counter(len(row) for row in rows if row)
-        width, agreeing = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
-        named = max((count_wanted(row, request.wanted) for row in rows), default=0)
-        return named, agreeing * (width > 1), width
-
-    separator = max(separators, key=evidence)
-    index = find_header(split[separator], request.wanted)
-    if index is None:
-        raise InputError(f"{request.label}: this file is empty. Export it again.")
-    headers = header_names(request.label, split[separator][index])
-    unique_names(request.label, headers)  # refuses too many, before any is read
-    return TextLayout(separator, index, headers)
 
 
 def copy_text(request: Request, path: Path, layout: TextLayout, file: Path) -> int:
@@ -141,18 +86,27 @@ def _copy_directly(request: Request, text: TextFile, layout: TextLayout, file: P
         if copy_regular(lines, layout.separator, len(layout.headers), file) == expected:
             return True
     try:  # DuckDB also takes spaces around quotes, and a quote inside a bare cell
-        return text.has_quotes and copy_text(request, request.path, layout, file) == expected
+        may_help = text.has_quotes and not layout.is_from_write_table
+        return may_help and copy_text(request, request.path, layout, file) == expected
     except (duckdb.InvalidInputException, duckdb.ConversionException):
         return False
 
 
-def _rewrite(request: Request, text: TextFile, layout: TextLayout, target: Path) -> list[int]:
-    """Returns the rows that have too few or too many cells, which it leaves empty."""
+def _rewrite(
+    request: Request, text: TextFile, layout: TextLayout, target: Path
+) -> tuple[list[int], dict[int, list[str]]]:
+    """Rows with too few or too many cells are left empty.
+
+    Returns the indices of those rows, and the cells of the last few.
+    """
     width, named = len(layout.headers), extent(layout.headers)
     ragged, index = [], -1
+    last_cells: deque[tuple[int, list[str]]] = deque(maxlen=FOOTER_ROWS)
     with _open_text(request, text) as file, target.open("w", encoding="utf-8", newline="") as out:
         lines = (_without_padding(line) for line in islice(file, layout.lines_above, None))
-        rows = _split(lines, layout.separator, strict=True)
+        if layout.is_from_write_table:
+            lines = (with_doubled_quotes(line) for line in lines)
+        rows = split_lines(lines, layout.separator, strict=True)
         writer = csv.writer(out, quoting=csv.QUOTE_ALL)
         try:
             next(rows)
@@ -169,6 +123,7 @@ def _rewrite(request: Request, text: TextFile, layout: TextLayout, target: Path)
                 if len(row) != width:
                     if extent(row) and (len(row) < named or extent(row) > width):
                         ragged.append(index)
+                        last_cells.append((index, row))
                         row = []
                     row = (row + [""] * width)[:width]
                 writer.writerow(row)
@@ -177,11 +132,11 @@ def _rewrite(request: Request, text: TextFile, layout: TextLayout, target: Path)
                 f"{request.label}, row {layout.lines_above + index + 3}: a double quote is not "
                 "closed, or has text after it. Correct it, or export the file again."
             ) from None
-    return ragged
+    return ragged, dict(last_cells)
 
 
 def _is_several_rows(row: list[str], layout: TextLayout) -> bool:
-    """Whether, but for its quotes, each line of this record would be a whole row."""
+    """Whether each line of this record would be a whole row if its quotes were ignored."""
     lines = layout.separator.join(
         cell if {"\n", "\r"} & set(cell) else "x" for cell in row
     ).splitlines()

@@ -10,9 +10,8 @@ from markcox.errors import InputError
 from .databases import read_duckdb, read_sqlite
 from .delimited import read_delimited
 from .snapshot import Request, Snapshot
+from .statistical import STATISTICAL_SUFFIXES, read_statistical
 from .workbooks import read_workbook
-
-_STATISTICAL_SUFFIXES = {".sas7bdat", ".xpt", ".dta", ".sav", ".zsav", ".por"}
 
 
 def read_file(request: Request) -> list[Snapshot]:
@@ -22,8 +21,8 @@ def read_file(request: Request) -> list[Snapshot]:
 def _reader(request: Request) -> Callable[[Request], list[Snapshot]]:
     with request.path.open("rb") as file:
         start = file.read(16)
-    if request.path.suffix.lower() in _STATISTICAL_SUFFIXES:
-        return _read_statistical
+    if request.path.suffix.lower() in STATISTICAL_SUFFIXES:
+        return read_statistical
     if start.startswith(b"PAR1"):
         return _read_parquet
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -44,29 +43,5 @@ def _read_parquet(request: Request) -> list[Snapshot]:
     except pl.exceptions.PolarsError:
         raise InputError(
             f"{request.label}: this Parquet file is cut short or damaged. Copy it again."
-        ) from None
-    return [Snapshot(request.label, file, headers)]
-
-
-def _read_statistical(request: Request) -> list[Snapshot]:
-    """SAS, Stata and SPSS files, with value labels in place of their codes."""
-    try:
-        from polars_readstat import scan_readstat
-    except ImportError:
-        raise InputError(
-            f"{request.label}: reading SAS, Stata and SPSS files needs the stats-files extra. "
-            "Run `pip install polars-readstat`."
-        ) from None
-    file = request.new_file()
-    try:
-        rows = scan_readstat(str(request.path), value_labels_as_strings=True, preserve_order=True)
-        headers = rows.collect_schema().names()
-        rows.sink_parquet(file)
-    except OSError:
-        raise
-    except (Exception, pl.exceptions.PanicException):  # the reader's errors have no common type
-        raise InputError(
-            f"{request.label}: this cannot be read as a {request.path.suffix} file. Copy it again, "
-            "or export it as CSV."
         ) from None
     return [Snapshot(request.label, file, headers)]

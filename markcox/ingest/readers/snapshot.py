@@ -1,6 +1,6 @@
 """What every reader is asked, and what it hands back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +9,8 @@ from markcox.findings import Note
 from markcox.study.sources import Source
 
 from .headers import Wanted
+
+FOOTER_ROWS = 20  # how many of a file's last rows can be totals, messages and blank lines
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,17 @@ class Request:
 class Snapshot:
     """One file, sheet or query result, copied to Parquet row for row.
 
-    It is read once, so every later pass is quick and sees the same data.
+    Every later pass reads the copy, so it is quick and sees the same data.
     """
 
     label: str
     file: Path
     headers: Sequence[str]
     first_row: int = 1  # the number that a spreadsheet would show beside the first row of data
-    ragged_rows: Sequence[int] = ()  # from 0; stored empty
+    ragged_rows: Sequence[int] = ()  # counted from 0; they are stored empty
+    last_ragged_cells: Mapping[int, list[str]] = field(default_factory=dict)  # a footer is ragged
+    may_have_footer: bool = True
+    continues: bool = False  # whether it is more rows of the same extract as the snapshot before
     decimal_commas: bool = False  # whether anything, such as semicolons, suggests them
     notes: list[Note] = field(default_factory=list)
 

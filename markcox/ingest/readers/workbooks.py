@@ -3,14 +3,17 @@
 import logging
 import re
 import zipfile
-from functools import reduce
+from dataclasses import replace
+from functools import partial, reduce
+from pathlib import Path
 
 import fastexcel
 
 from markcox import limits
-from markcox.errors import InputError, did_you_mean
+from markcox.errors import InputError
 
-from .headers import HEADER_SEARCH_ROWS, Row, count_wanted, find_header, header_names
+from .headers import HEADER_SEARCH_ROWS, Row
+from .sheets import Sheet, choose_sheets
 from .snapshot import Request, Snapshot
 
 # It warns of every empty column.
@@ -20,9 +23,12 @@ logging.getLogger("fastexcel.types.dtype").setLevel(logging.ERROR)
 def read_workbook(request: Request) -> list[Snapshot]:
     try:
         _check_size(request)
-        workbook = fastexcel.read_excel(request.path)
-        tops = {sheet: _top_rows(workbook, sheet) for sheet in _named_sheets(request, workbook)}
-        return [_read_sheet(request, workbook, s, tops[s]) for s in _choose(request, tops)]
+        try:
+            return _read_sheets(request, request.path)
+        except fastexcel.CalamineError as error:
+            if "cell error value" not in str(error):
+                raise
+        return _read_sheets(request, _with_known_errors(request))
     except (fastexcel.FastExcelError, zipfile.BadZipFile):
         raise InputError(
             f"{request.label}: this cannot be read as a workbook. If it is a zip archive, unpack "
@@ -52,17 +58,22 @@ def _check_size(request: Request) -> None:
                     )
 
 
-def _named_sheets(request: Request, workbook: fastexcel.ExcelReader) -> list[str]:
-    sheet = request.source.sheet
-    if sheet is None:
-        return workbook.sheet_names
-    named = [s for s in workbook.sheet_names if s.strip().lower() == sheet.strip().lower()]
-    if not named:
-        raise InputError(
-            f"{request.label}: there is no sheet '{sheet}'. Correct sheet under {request.section}."
-            + did_you_mean(sheet, workbook.sheet_names)
-        )
-    return named
+def _with_known_errors(request: Request) -> Path:
+    """A copy with #N/A for Excel's newer errors, such as #SPILL!, which our reader refuses."""
+    copy = request.engine.scratch / "known_errors.xlsx"
+    error = re.compile(rb"(<(?:\w+:)?v>)#(?:[A-Z_]+!|GETTING_DATA)<")
+    with zipfile.ZipFile(request.path) as given, zipfile.ZipFile(copy, "w") as changed:
+        for member in given.namelist():
+            changed.writestr(member, error.sub(rb"\1#N/A<", given.read(member)))
+    return copy
+
+
+def _read_sheets(request: Request, path: Path) -> list[Snapshot]:
+    workbook = fastexcel.read_excel(path)
+    tops = {name: _top_rows(workbook, name) for name in workbook.sheet_names}
+    sheets, notes = choose_sheets(request, tops)
+    first, *others = (_read_sheet(request, workbook, sheet) for sheet in sheets)
+    return [replace(first, notes=notes), *others]
 
 
 def _top_rows(workbook: fastexcel.ExcelReader, sheet: str) -> list[Row]:
@@ -72,32 +83,18 @@ def _top_rows(workbook: fastexcel.ExcelReader, sheet: str) -> list[Row]:
     return list(top.to_polars().rows()) if top.width else []
 
 
-def _choose(request: Request, tops: dict[str, list[Row]]) -> list[str]:
-    """The one sheet with the wanted columns. A product table may have a sheet for each class."""
-    matches = {
-        sheet: max(count_wanted(row, request.wanted) for row in rows)
-        for sheet, rows in tops.items()
-        if find_header(rows, request.wanted) is not None
-    }
-    if not matches:
-        raise InputError(f"{request.label}: there is no table in it. Export it again.")
-    best = [sheet for sheet, found in matches.items() if found == max(matches.values())]
-    if len(best) > 1 and request.name != "products":
-        raise InputError(
-            f"{request.label}: the table could be on any of the sheets {', '.join(best)}. "
-            f"Set sheet under {request.section}."
-        )
-    return best
-
-
-def _read_sheet(
-    request: Request, workbook: fastexcel.ExcelReader, sheet: str, top: list[Row]
-) -> Snapshot:
-    label = f"{request.label}, sheet {sheet}"
-    index = find_header(top, request.wanted)
-    assert index is not None
-    headers = header_names(label, top[index])
-    body = workbook.load_sheet(sheet, header_row=None, skip_rows=index + 1, schema_sample_rows=None)
+def _read_sheet(request: Request, workbook: fastexcel.ExcelReader, sheet: Sheet) -> Snapshot:
+    load = partial(workbook.load_sheet, sheet.name, header_row=None, skip_rows=sheet.rows_above)
+    try:
+        body = load(schema_sample_rows=None)
+    except fastexcel.CalamineCellError:  # it cannot tell the type of a column that holds #NAME?
+        body = load(dtypes="string")
     file = request.new_file()
     body.to_polars().write_parquet(file)
-    return Snapshot(label, file, headers, first_row=index + 2)
+    return Snapshot(
+        f"{request.label}, sheet {sheet.name}",
+        file,
+        sheet.headers,
+        first_row=sheet.rows_above + 1,
+        continues=sheet.continues,
+    )

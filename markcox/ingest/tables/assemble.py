@@ -56,6 +56,7 @@ def assemble(
                 first_row=snapshot.first_row,
                 cells={column: sql for column, (sql, _) in cells.items()},
                 width=len(stored),
+                continues=snapshot.continues,
             )
         )
     layout = Layout(
@@ -115,19 +116,6 @@ def _rename(
             )
     origins = {column: column for column in columns if column not in origins} | origins
     return {ours: columns.index(origin) for ours, origin in origins.items() if origin}
-
-
-def placeholder_notes(table: SourceTable) -> list[Note]:
-    return [
-        Note(
-            code="placeholder_dates",
-            text=f"{{count}} rows of {table.section} have a {column} up to 1900 or from 2099, "
-            "which was taken as missing.",
-            count=rows,
-        )
-        for column, rows in table.placeholders.items()
-        if rows
-    ]
 
 
 def column_notes(table: SourceTable, roles: Sequence[Role]) -> list[Note]:

@@ -2,27 +2,36 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
 from markcox.db.engine import literal
 from markcox.errors import InputError
+from markcox.findings import Note
 from markcox.ingest.readers.headers import describe_columns, find_column
 from markcox.ingest.values.ambiguity import Ambiguous
-from markcox.ingest.values.dates import NO_DATE, TIME_OF_DAY, is_placeholder, parse_dates
-from markcox.ingest.values.numbers import parse_numbers, shows_decimal_comma
-from markcox.ingest.values.words import IS_ANIMAL, STATUSES, decode, without_missing
+from markcox.ingest.values.dates import TIME_OF_DAY
+from markcox.ingest.values.numbers import is_inexact, parse_numbers, shows_decimal_comma
+from markcox.ingest.values.placeholders import RecordYears, read_dates
+from markcox.ingest.values.words import (
+    IS_ANIMAL,
+    STATUSES,
+    decode,
+    is_spreadsheet_error,
+    without_missing,
+)
 from markcox.levels import YES_NO
 from markcox.text import squash
 
 from .roles import ROLES, Kind, Role
-from .source_table import Distinct, SourceTable, raw_cell
+from .source_table import ROW_ID, Distinct, SourceTable, raw_cell
 
 _LARGEST_AMOUNT = 1e9  # of a dose or a quantity; sums of them are exact decimals
-_EXPECTED: dict[
-    Kind, tuple[str, str]
-] = {  # what is wrong with a value, and a setting that may help
+_SHIFTED_CURE = "set shifted_dates = true if dates from 2099 on are real, "
+_AMOUNTS = ("quantity", "days_supply", "ome")  # a fill still happened if these are not known
+# What is wrong with a value of each kind, and a setting that may help.
+_EXPECTED: dict[Kind, tuple[str, str]] = {
     "id": ("an id that a spreadsheet has rounded", ""),
     "date": ("not a date", "set date_format, list it under missing, "),
     "number": ("not a number", "list the word under missing, "),
@@ -59,7 +68,7 @@ def declared_types(table: SourceTable) -> dict[str, Kind]:
 
 
 def distinct_values(table: SourceTable, column: str, kind: Kind = "text") -> Distinct:
-    """Drops the time of day first where there is one, or each row would be distinct."""
+    """A date's time of day is dropped first, because it would make every row distinct."""
     key, stored = raw_cell(column), table.layout.types[column]
     if kind == "date" and stored == "TIMESTAMP":
         key += "::date"
@@ -91,19 +100,75 @@ def parse_columns(table: SourceTable, roles: Sequence[Role]) -> list[Fault]:
     parsed = [r for r in (declared | present).values() if r.kind not in ("text", "code")]
     # All are gathered first, as one column's decimal commas cast doubt on another's points.
     gathered = [(role, distinct_values(table, role.name, role.kind)) for role in parsed]
-    return [fault for role, distinct in gathered for fault in _parse_column(table, role, distinct)]
+    years = _record_years(table, gathered)
+    return [
+        fault
+        for role, distinct in gathered
+        for fault in _parse_column(table, role, distinct, years)
+    ]
 
 
-def _parse_column(table: SourceTable, role: Role, distinct: Distinct) -> Iterator[Fault]:
-    text = without_missing(distinct.values["k0"], table.source, is_text=False)
+def only_of_possible_opioids(fills: SourceTable, fault: Fault) -> Fault:
+    """A laxative's quantity changes no result, so it may be anything."""
+    if fault.column not in _AMOUNTS[:2]:
+        return fault
+    unknown_class = "opioid" if "ome" in fills.columns else "other"
+    matters = f"from {fills.typed()} where coalesce(drug_class, '{unknown_class}') != 'other'"
+    return replace(
+        fault, row_ids=f"from ({fault.row_ids}) semi join ({matters}) as fills using ({ROW_ID})"
+    )
+
+
+def _record_years(
+    table: SourceTable, gathered: Sequence[tuple[Role, Distinct]]
+) -> RecordYears | None:
+    for role, distinct in gathered:
+        if role.kind == "date" and role.required and role in ROLES.get(table.name, ()):
+            text = without_missing(distinct.values["k0"], table.source, is_text=False)
+            with placed(table, distinct, role.name):
+                dates, _ = read_dates(text, _date_format(table, role.name))
+            return RecordYears(distinct.values["rows"], dates, table.source.shifted_dates)
+    return None
+
+
+def _note_missing(
+    table: SourceTable, distinct: Distinct, chosen: pl.Series, code: str, what: str
+) -> None:
+    if rows := int(distinct.values["rows"].filter(chosen).sum()):
+        text = f"{{count}} rows of {table.section} have {what}"
+        table.notes.append(Note(code=code, text=text, count=rows))
+
+
+def _parse_column(
+    table: SourceTable, role: Role, distinct: Distinct, years: RecordYears | None
+) -> Iterator[Fault]:
+    written = distinct.values["k0"]
+    text = without_missing(written, table.source, is_text=False)
+    what = f"a spreadsheet's error, such as #REF!, as their {role.name}. It was taken as missing."
+    _note_missing(table, distinct, is_spreadsheet_error(written), "spreadsheet_errors", what)
+    if_missing = "missing", ""
     if role.kind == "date":
-        text = text.set(text.str.contains(NO_DATE).fill_null(False), None)
-    with placed(table, distinct, role.name):
-        values = parse(table, role.name, role.kind, text)
-    if role.kind == "date" and role in ROLES.get(table.name, ()):
-        is_blank = is_placeholder(values)
-        text, values = text.set(is_blank, None), values.set(is_blank, None)
-        table.placeholders[role.name] = int(distinct.values["rows"].filter(is_blank).sum())
+        years = years if role in ROLES.get(table.name, ()) else None
+        with placed(table, distinct, role.name):
+            values, is_placeholder = read_dates(text, _date_format(table, role.name), years)
+        text = text.set(is_placeholder, None)
+        what = f"a placeholder, such as 1900-01-01 or 9999-12-31, as their {role.name}."
+        what += " It was taken as missing."
+        may_be_shifted = years is not None and not years.is_shifted
+        if may_be_shifted and written.filter(is_placeholder).str.contains(r"2[1-4]\d\d").any():
+            what += " If dates from 2099 on are real, set shifted_dates = true."
+            if_missing = "missing or a placeholder", _SHIFTED_CURE
+        elif is_placeholder.any():
+            if_missing = "missing or a placeholder", ""
+        _note_missing(table, distinct, is_placeholder, "placeholder_dates", what)
+    else:
+        with placed(table, distinct, role.name):
+            values = parse(table, role.name, role.kind, text)
+    if role.name in _AMOUNTS and table.name in ("fills", "drug_exposure"):
+        is_unknown = values.is_null() & is_inexact(text)
+        text = text.set(is_unknown, None)
+        what = f"a range or words, such as 1-2, as their {role.name}. It was taken as unknown."
+        _note_missing(table, distinct, is_unknown, "inexact_amounts", what)
     if role.kind == "id" and _is_unchanged(table, distinct, role.name, values):
         table.layout.tidy_columns.append(role.name)
     else:
@@ -113,8 +178,7 @@ def _parse_column(table: SourceTable, role: Role, distinct: Distinct) -> Iterato
     if (is_wrong := text.is_not_null() & values.is_null()).any():
         yield Fault(role.name, *_EXPECTED[role.kind], table.rows_with(distinct, is_wrong))
     if role.required and not role.may_be_empty and text.has_nulls():
-        reason = "missing or a placeholder" if table.placeholders.get(role.name) else "missing"
-        yield Fault(role.name, reason, "", table.rows_with(distinct, text.is_null()))
+        yield Fault(role.name, *if_missing, table.rows_with(distinct, text.is_null()))
 
 
 def _is_unchanged(table: SourceTable, distinct: Distinct, column: str, ids: pl.Series) -> bool:
@@ -133,8 +197,6 @@ def parse(table: SourceTable, column: str, kind: Kind, text: pl.Series) -> pl.Se
             is_rounded = text.str.contains(r"^\d(\.\d+)?[eE]\+\d+$").fill_null(False)
             whole = text.str.replace(r"^(\d+)\.0+$", "${1}").str.replace(r'^="(.*)"$', "${1}")
             return whole.set(is_rounded, None)
-        case "date":
-            return parse_dates(text, _date_format(table, column))
         case "number":
             return _numbers(table, column, text)
         case "length":

@@ -4,7 +4,6 @@ Twenty million fills hold a few thousand distinct dates and drug names. So each 
 parsed once, into a lookup, and the typed table is a query that joins the lookups to the rows.
 """
 
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,8 @@ import polars as pl
 from pydantic import BaseModel
 
 from markcox.db.engine import Engine, literal, name, read_parquet
-from markcox.ingest.values.words import missing_words
+from markcox.findings import Note
+from markcox.ingest.values.words import missing_pattern
 from markcox.study.sources import Source
 
 from .roles import Role
@@ -29,6 +29,7 @@ class Part(BaseModel):
     first_row: int
     cells: dict[str, str]  # column: SQL over the snapshot's columns c0, c1, ...
     width: int
+    continues: bool = False  # whether it is more rows of the same extract as the part before
 
 
 class Lookup(BaseModel):
@@ -81,7 +82,7 @@ class SourceTable:
         self.engine, self.folder, self.layout = engine, folder, layout
         self.name, self.source = layout.name, layout.source
         self.ids = pl.DataFrame()  # once parsed: each spelling's patient `id`, and its `rows`
-        self.placeholders: dict[str, int] = {}  # once parsed: a date column's rows that had one
+        self.notes: list[Note] = []  # once parsed: the values that were taken as missing
 
     @property
     def columns(self) -> list[str]:
@@ -145,7 +146,7 @@ class SourceTable:
         if column in self.layout.verbatim_columns:
             return f"trimmed({cell})"
         # A pattern, since DuckDB would work out an IN list even where the column is not used.
-        words = "|".join(map(re.escape, sorted(missing_words(self.source, is_text=True))))
+        words = missing_pattern(self.source, is_text=True)
         return f"unless_matching(trimmed({cell}), {literal(words)})"
 
     def distinct(self, keys: Sequence[str]) -> Distinct:

@@ -10,8 +10,6 @@ from .words import folded
 
 # A timestamp's date is the one written, whatever its time zone.
 TIME_OF_DAY = r"(?i)[t\s:,]+\d\d?:\d\d.*$"
-# What databases and spreadsheets write for no date, where it cannot be read as one.
-NO_DATE = r"^(0+([-/.]0+)*|9{8}|9999-99-99|(0001|1753)-01-01|0?1/0?[01]/(0001|1753)|1/0/1900)$"
 _ORACLE_TIME = r"(\d) \d\d\.\d\d\.\d\d(\.\d+)?( [ap]m)?$"
 
 _DAY_ZERO = {
@@ -20,9 +18,11 @@ _DAY_ZERO = {
     "stata": date(1960, 1, 1),
     "unix": date(1970, 1, 1),
 }
-# Excel's serial for 1 January 1980. SAS and Stata do not count this high until 2040.
-_SURELY_EXCEL = 29_221
-_BEYOND_CHANCE = 6  # dates on each side of the 12th: by chance, 2 columns in 10,000
+# Counts of days that are surely Excel's: its 1980 to 2039. A lower count is a likely date to SAS
+# and Stata, and so is a higher one if dates were shifted past 2099.
+_SURELY_EXCEL = 29_221, 51_134
+# With this many dates on each side of the 12th, only 2 columns in 10,000 split there by chance.
+_BEYOND_CHANCE = 6
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?<m>{'|'.join(_MONTHS)})[a-z]*"
 _DAY = r"(?<d>\d\d?)(?:st|nd|rd|th)?"
@@ -38,27 +38,27 @@ _MONTH_FIRST = r"^(?<m>\d\d?)[-/. ]+(?<d>\d\d?)[-/. ]+(?<y>\d{4})$"
 _SHORT_YEAR = rf"^(\d\d?[-/.]\d\d?[-/.]|\d\d?[- ]?{_MONTH}[- ]?)\d\d$"
 
 
-def _bare(text: pl.Series) -> pl.Series:
+def without_time(text: pl.Series) -> pl.Series:
     return folded(text).str.replace(TIME_OF_DAY, "").str.replace(_ORACLE_TIME, "${1}")
 
 
-def is_placeholder(dates: pl.Series) -> pl.Series:
-    """As 1900-01-01 and 9999-12-31, when no surgery, fill or death was."""
-    return ~dates.dt.year().is_between(1901, 2098).fill_null(True)
+def is_turn_of_year(dates: pl.Series) -> pl.Series:
+    """1 January and 31 December, on which nearly every placeholder falls."""
+    return dates.dt.strftime("%m-%d").is_in(["01-01", "12-31"])
 
 
 def looks_like_date(text: pl.Series) -> pl.Series:
     """Leaves out bare digits, which could as well be numbers."""
     forms = [re.sub(r"\?<\w>", "", form) for form in (*_UNAMBIGUOUS, _DAY_FIRST, _SHORT_YEAR)]
-    bare = _bare(text)
+    bare = without_time(text)
     return (bare.str.contains("|".join(forms)) & ~bare.str.contains(r"^\d+\.?\d*$")).fill_null(
         False
     )
 
 
 def parse_dates(text: pl.Series, date_format: str | None) -> pl.Series:
-    """Null where a value is no date. Forms that can be read only one way always are."""
-    text = _bare(text)
+    """Null where a value is not a date. A form with only one reading is read under any format."""
+    text = without_time(text)
     pattern = None if date_format in _DAY_ZERO else date_format
     dates = _by_pattern(text, pattern) if pattern else pl.Series([None] * len(text), dtype=pl.Date)
     text = text.set(dates.is_not_null(), None).str.replace(
@@ -127,13 +127,18 @@ def _by_order(text: pl.Series, pattern: str | None) -> pl.Series:
 
 
 def _by_day_count(text: pl.Series, counted_by: str | None) -> pl.Series:
-    digits = r"^(-?\d{1,5})(\.\d+)?$" if counted_by else r"^([1-7]\d{4})(\.\d+)?$"
-    days = text.str.extract(digits).cast(pl.Int32, strict=False)
-    if counted_by is None and (low := days < _SURELY_EXCEL).any():
-        raise Ambiguous(
-            low,
-            "this is a count of days, and programs count from different dates. Set date_format "
-            'to "excel", "sas", "stata" or "unix"',
-        )
+    count = r"-?\d{1,5}|1\d{5}" if counted_by else r"[1-9]\d{4}|1[0-4]\d{4}"
+    days = text.str.extract(rf"^({count})(\.\d+)?$").cast(pl.Int32, strict=False)
     offset = (_DAY_ZERO[counted_by or "excel"] - _DAY_ZERO["unix"]).days
-    return _credible((days + offset).cast(pl.Date))
+    dates = _credible((days + offset).cast(pl.Date))
+    if counted_by is None:
+        is_low, is_high = days < _SURELY_EXCEL[0], days > _SURELY_EXCEL[1]
+        is_high &= ~is_turn_of_year(dates)
+        is_doubtful = is_low | (is_high & (2 * is_high.sum() > days.count()))
+        if is_doubtful.any():
+            raise Ambiguous(
+                is_doubtful,
+                "this is a count of days, and programs count from different dates. Set "
+                'date_format to "excel", "sas", "stata" or "unix"',
+            )
+    return dates

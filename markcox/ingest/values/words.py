@@ -1,12 +1,19 @@
 """The words that people and systems write for missing, yes and no, and a fill's status."""
 
+import re
+
 import polars as pl
 
 from markcox.study.sources import Source
 from markcox.text import fold
 
 _MISSING = {"na", "n/a", "n.a.", "nan", "nat", "null", "(null)", "<na>", "\\n", "missing"}
-_MISSING |= {".", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "#n/a", "#null!"}
+_MISSING |= {".", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?"}
+# SQL looks prescription numbers up in this list, so it also spells out Excel's own errors.
+_MISSING |= {"#n/a", "#null!", "#div/0!", "#name?", "#num!", "#ref!", "#value!", "#spill!"}
+# What a spreadsheet shows in place of a value: #DIV/0!, #NAME?, #SPILL! and the rest in any
+# language, the hashes of a cell that is too narrow, and LibreOffice's Err:502.
+SPREADSHEET_ERROR = r"#[¡¿]?[\pL/_ .]+0?[!?]|#(n/[abd]|nv|н/д|getting_data|saknas)|###+|err:5\d\d"
 # In a column of text, these are answers: an insurance of "None", a race of "Unknown".
 _MISSING_UNLESS_TEXT = {"none", "nil", "unknown", "unk", "not available", "not recorded"}
 
@@ -34,11 +41,22 @@ def missing_words(source: Source, *, is_text: bool) -> set[str]:
     return words if is_text else words | _MISSING_UNLESS_TEXT
 
 
+def missing_pattern(source: Source, *, is_text: bool) -> str:
+    """A regular expression for a whole cell, in lower case, that is missing."""
+    words = map(re.escape, sorted(missing_words(source, is_text=is_text)))
+    return "|".join([*words, SPREADSHEET_ERROR])
+
+
+def is_spreadsheet_error(text: pl.Series) -> pl.Series:
+    return text.str.contains(f"(?i)^(?:{SPREADSHEET_ERROR})$").fill_null(False)
+
+
 def without_missing(text: pl.Series, source: Source, *, is_text: bool) -> pl.Series:
     bare = text.str.to_lowercase()
     words = list(missing_words(source, is_text=is_text))
     # A code such as -99 reads "-99.0" where the file stores it as a number.
-    return text.set(bare.is_in(words) | bare.str.strip_suffix(".0").is_in(words), None)
+    is_listed = bare.is_in(words) | bare.str.strip_suffix(".0").is_in(words)
+    return text.set(is_listed | is_spreadsheet_error(text), None)
 
 
 def decode(text: pl.Series, meanings: dict[str, str] | dict[str, bool]) -> pl.Series:

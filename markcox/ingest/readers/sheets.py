@@ -1,0 +1,120 @@
+"""Tells which of a workbook's sheets hold the table, from the first rows of each."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import polars as pl
+
+from markcox.errors import InputError, did_you_mean
+from markcox.findings import Note
+from markcox.ingest.values.dates import looks_like_date
+from markcox.ingest.values.numbers import looks_numeric
+from markcox.ingest.values.words import without_missing
+
+from .headers import Row, count_wanted, extent, find_header, header_names
+from .snapshot import Request
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    headers: list[str]
+    rows_above: int  # the first row of data
+    continues: bool = False  # whether it has no header, and goes on from an earlier sheet
+
+
+def choose_sheets(request: Request, tops: dict[str, list[Row]]) -> tuple[list[Sheet], list[Note]]:
+    """The sheet with the wanted columns, and any on which its rows go on without a header."""
+    tops = {name: rows for name, rows in tops.items() if any(map(extent, rows))}
+    headless = [name for name, rows in tops.items() if _is_headless(request, rows)]
+    headed = _headed(request, tops, headless)
+    sheets, notes, kinds = list[Sheet](), [], list[str | None]()
+    for name, rows in tops.items():
+        if name in headed:
+            index = find_header(rows, request.wanted) or 0
+            headers = header_names(f"{request.label}, sheet {name}", rows[index])
+            sheets.append(Sheet(name, headers, index + 1))
+            kinds = _kinds(request, rows[index + 1 :])
+        elif name in headless:
+            own_kinds = _kinds(request, rows)
+            fits = bool(sheets) and _fits(own_kinds, kinds, extent(sheets[-1].headers))
+            if fits and request.source.sheet is None:
+                sheets.append(Sheet(name, sheets[-1].headers, 0, continues=True))
+                notes.append(_continued(request, name, headed[0]))
+            elif fits or ("date" in own_kinds and request.source.sheet is None):
+                notes.append(_left_out(request, name))
+    return sheets, notes
+
+
+def _headed(request: Request, tops: dict[str, list[Row]], headless: list[str]) -> list[str]:
+    """One sheet, except that a product table may have a sheet for each class of drug."""
+    if (wanted := request.source.sheet) is not None:
+        named = [name for name in tops if name.strip().lower() == wanted.strip().lower()]
+        if not named:
+            raise InputError(
+                f"{request.label}: there is no sheet '{wanted}' with a table on it. Correct sheet "
+                f"under {request.section}.{did_you_mean(wanted, tops)}"
+            )
+        return named
+    scores = {
+        name: (max(count_wanted(row, request.wanted) for row in rows), name not in headless)
+        for name, rows in tops.items()
+        if find_header(rows, request.wanted) is not None
+    }
+    if not scores:
+        raise InputError(f"{request.label}: there is no table in it. Export it again.")
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len(best) > 1 and request.name != "products":
+        raise InputError(
+            f"{request.label}: the table could be on any of the sheets {', '.join(best)}. "
+            f"Set sheet under {request.section}."
+        )
+    return best
+
+
+def _is_headless(request: Request, rows: Sequence[Row]) -> bool:
+    """Whether the sheet begins with data: its first row has a date or a number where all do."""
+    if any(count_wanted(row, request.wanted) for row in rows):
+        return False
+    first = _kinds(request, [next(row for row in rows if extent(row))])
+    usual = _kinds(request, rows)
+    return _fits(first, usual, len(usual)) and len(list(filter(None, first))) > 1
+
+
+def _kinds(request: Request, rows: Sequence[Row]) -> list[str | None]:
+    """What most of each column's cells are: "date", "number" or "text". None if it is empty."""
+    cells = pl.Series([cell for row in rows for cell in row], dtype=pl.String).str.strip_chars()
+    cells = without_missing(cells.replace("", None), request.source, is_text=False)
+    kinds = [
+        cell and ("date" if is_date else "number" if is_number else "text")
+        for cell, is_date, is_number in zip(
+            cells, looks_like_date(cells), looks_numeric(cells), strict=True
+        )
+    ]
+    width = len(rows[0]) if rows else 0
+    counts = [Counter(filter(None, kinds[column::width])) for column in range(width)]
+    return [max(count, key=count.__getitem__, default=None) for count in counts]
+
+
+def _fits(kinds: Sequence[str | None], expected: Sequence[str | None], width: int) -> bool:
+    pairs = [(a, b) for a, b in zip(kinds, expected, strict=False) if a and b]
+    is_alike = all(a == b for a, b in pairs) and any(a != "text" for a, _ in pairs)
+    is_as_full = 2 * len(pairs) > len(list(filter(None, expected)))
+    return is_alike and is_as_full and extent(kinds) <= max(width, extent(expected))
+
+
+def _continued(request: Request, name: str, first: str) -> Note:
+    return Note(
+        code="continued_sheet",
+        text=f"{request.label}: the sheet {name} has no header, and was read as more rows of the "
+        f'table. To leave it out, set sheet = "{first}" under {request.section}.',
+    )
+
+
+def _left_out(request: Request, name: str) -> Note:
+    return Note(
+        code="unread_sheet",
+        text=f"{request.label}: the sheet {name} has rows but no header, and was not read. If they "
+        f"belong to {request.section}, move them under the table's last row.",
+    )

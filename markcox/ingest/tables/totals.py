@@ -1,0 +1,184 @@
+"""Finds the lines that a spreadsheet or a query tool adds to a table: totals, rules and footers.
+
+They are set aside before any value is parsed, because a total such as 43,000 could pass for a
+date, or cast doubt on a column's decimal mark. Only a row that cannot be a record is taken for one.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import polars as pl
+
+from markcox.db.engine import literal, name, read_parquet
+from markcox.ingest.readers.snapshot import FOOTER_ROWS, Snapshot
+from markcox.ingest.values.dates import looks_like_date
+from markcox.ingest.values.numbers import parse_numbers
+from markcox.ingest.values.words import missing_words
+from markcox.text import fold
+
+from .roles import Role
+from .source_table import ROW_ID, ROWS_PER_PART, Part, SourceTable
+
+NOT_A_RECORD = "A total, a ruled line or a footer"
+
+_REMARK = r"( [a-z ]+)?( ?[:=(].*)?"  # as in "Total patients: 25"
+_TOTAL = (
+    r"((grand|overall|sub)[- ]?)?(totals?|sums?|summe|totaal|totale|gesamt[a-z]*|ergebnis)"
+    rf"( général)?{_REMARK}|.+ (sub)?total"
+)
+# These could be a subject's name, so they count only in a row that also lacks its date.
+_STATISTIC = rf"(all|count|mean|average|avg|median|min|max|minimum|maximum){_REMARK}|n ?=.*"
+_RULED_LINE = r"[-=_+| ]*[-=_]{2}[-=_+| ]*"
+_ROW_COUNT = r"\(?(\d[\d,]*) (rows?|row\(s\))( affected| selected| returned)?\)?\.?"
+_MESSAGE = r"(completion|total execution) time:.*|warning: null value is eliminated.*|n ?= ?[\d,]+"
+
+Cells = Mapping[str, str]  # a row's cells by column, folded, without those that are missing
+
+
+def find_footers(
+    table: SourceTable, roles: Sequence[Role], snapshots: Sequence[Snapshot]
+) -> tuple[list[int], list[int]]:
+    """The ids of the rows that are no records, and of footers that count other rows than these."""
+    added, miscounting = [], []
+    for number, (part, snapshot) in enumerate(zip(table.layout.parts, snapshots, strict=True)):
+        if snapshot.may_have_footer:
+            in_part, wrong = _Ends(table, roles, part, snapshot).added_rows()
+            added += [number * ROWS_PER_PART + index for index in in_part]
+            miscounting += [number * ROWS_PER_PART + index for index in wrong]
+    return added, miscounting
+
+
+def is_subtotal(table: SourceTable, roles: Sequence[Role]) -> str:
+    """SQL that is true for a row such as Excel's "P1 Total", which may be anywhere in a table."""
+    ids, dates = _required(roles, "id"), _required(roles, "date")
+    if not (ids and dates):
+        return "false"
+    labels = [
+        f"regexp_full_match(trimmed({name(column)}), {literal(_TOTAL)}, 'i')"
+        for column in table.columns
+    ]
+    in_id, in_date = (labels[table.columns.index(column[0])] for column in (ids, dates))
+    no_id, no_date = (f"trimmed({name(column[0])}) is null" for column in (ids, dates))
+    return (
+        f"coalesce(({no_id} or {in_id}) and ({no_date} or {in_date}) and ({' or '.join(labels)}), "
+        "false)"
+    )
+
+
+def _required(roles: Sequence[Role], kind: str) -> list[str]:
+    return [role.name for role in roles if role.required and role.kind == kind]
+
+
+class _Ends:
+    """The first row and the last rows of one file or sheet."""
+
+    def __init__(
+        self, table: SourceTable, roles: Sequence[Role], part: Part, snapshot: Snapshot
+    ) -> None:
+        self.engine, self.part, self.snapshot = table.engine, part, snapshot
+        self.ids, self.dates = _required(roles, "id")[:1], _required(roles, "date")[:1]
+        self.missing = missing_words(table.source, is_text=False) - {"--"}
+        cells = ", ".join(f"({sql})::varchar as {name(c)}" for c, sql in part.cells.items())
+        self.rows = (
+            f"(select file_row_number as {ROW_ID}, {cells} from {read_parquet(snapshot.file)} "
+            f"as snapshot({', '.join(f'c{i}' for i in range(part.width))}))"
+        )
+
+    def added_rows(self) -> tuple[list[int], list[int]]:
+        if not self.part.cells:
+            return [], []
+        first = self._fetch(f"{ROW_ID} = 0")
+        last = self._fetch(f"{ROW_ID} >= {self.part.rows - FOOTER_ROWS}")
+        underline = [0] if first.get(0) and self._is_ruled(first[0]) else []
+        # The footer begins after the last row that could be a record.
+        records = [index for index, cells in last.items() if self._may_be_record(index, cells)]
+        end = max(records, default=min(last, default=0) - 1) + 1
+        footer = {index: cells for index, cells in last.items() if index >= end and cells}
+        added = [i for i, cells in footer.items() if self._is_added(i, cells, end, len(underline))]
+        # A script with several statements prints several counts, so one that agrees is enough.
+        counts = {i: count for i in added if (count := _stated_rows(footer[i])) is not None}
+        above = min(counts, default=0) - len(underline)
+        if counts and min(counts.values()) > above:
+            return sorted({*underline, *added} - set(counts)), list(counts)
+        return sorted({*underline, *added}), []
+
+    def _fetch(self, condition: str) -> dict[int, Cells]:
+        """Leaves out row names, which a row of totals has too, unless they are its label."""
+        found: dict[int, Cells] = {}
+        for index, *values in self.engine.rows(f"from {self.rows} where {condition} order by 1"):
+            values = self.snapshot.last_ragged_cells.get(index, values)
+            columns = [*self.part.cells, *(f"extra {i}" for i in range(len(values)))]
+            if index in self.snapshot.last_ragged_cells:  # its cells may be under any column
+                columns = columns[len(self.part.cells) :]
+            found[index] = {
+                column: text
+                for column, value in zip(columns, values, strict=False)
+                if (text := fold(value or "")) and text not in self.missing
+                if not (column == "unnamed_1" and text.isdigit())
+            }
+        return found
+
+    def _may_be_record(self, index: int, cells: Cells) -> bool:
+        if not cells or self._is_ruled(cells) or self._is_message(index, cells):
+            return False
+        if self._is_labelled(cells):
+            return False
+        keys = [cells.get(column) for column in self.ids + self.dates]
+        return not self.ids or (all(keys) and len(set(keys)) == len(keys))  # or both are counts
+
+    def _is_added(self, index: int, cells: Cells, end: int, ruled: int) -> bool:
+        if self._is_ruled(cells) or self._is_message(index, cells) or self._is_labelled(cells):
+            return True
+        # With no label, it could be a record that lacks its id. Only the arithmetic can tell.
+        return all(self._sums_up(column, text, end, ruled) for column, text in cells.items())
+
+    def _is_ruled(self, cells: Cells) -> bool:
+        is_dashes = all(re.fullmatch(f"{_RULED_LINE}|-", text) for text in cells.values())
+        return is_dashes and set(cells.values()) - {"-", "--"} != set()
+
+    def _is_message(self, index: int, cells: Cells) -> bool:
+        is_alone = len(cells) == 1 or index in self.snapshot.last_ragged_cells
+        return is_alone and bool(re.fullmatch(f"{_ROW_COUNT}|{_MESSAGE}", ",".join(cells.values())))
+
+    def _is_labelled(self, cells: Cells) -> bool:
+        """Not in a table with no id, where "Total" may well be a kind of knee replacement."""
+        label = f"{_TOTAL}|{_STATISTIC}" if self.dates else _TOTAL
+        labelled = {column for column, text in cells.items() if re.fullmatch(label, text)}
+        if not (self.ids and labelled):
+            return False
+        if looks_like_date(pl.Series(list(cells.values()))).any():
+            return False
+        patient = cells.get(self.ids[0])
+        if patient is None or self.ids[0] in labelled:
+            return True
+        # As where Excel counts the patients beside a label in the first column.
+        is_undated = bool(self.dates) and self.dates[0] not in cells.keys() - labelled
+        count = re.fullmatch(r"(\d+)(\.0)?", patient.replace(",", ""))
+        is_count = count is not None and 0 < self.part.rows - int(count[1]) <= FOOTER_ROWS
+        return is_undated and is_count
+
+    def _sums_up(self, column: str, text: str, end: int, ruled: int) -> bool:
+        """Whether `text` is the count, sum or mean of the column's rows up to `end`."""
+        if column not in self.part.cells:
+            return False
+        above = self.engine.frame(
+            f"select trimmed({name(column)}) as text, count(*) as rows from {self.rows} "
+            f"where {ROW_ID} >= {ruled} and {ROW_ID} < {end} group by all"
+        ).drop_nulls()
+        for decimal in ".,":
+            stated = parse_numbers(pl.Series([text]), decimal, False).item()
+            numbers = parse_numbers(above["text"], decimal, False)
+            counted = above["rows"].filter(numbers.is_not_null()).sum()
+            total = float((numbers * above["rows"]).sum())
+            results = [above["rows"].sum(), end - ruled]
+            if counted and column not in self.ids + self.dates:
+                results += [total, total / int(counted)]
+            rounding = 0.5001 * 10.0 ** -min(len(text.partition(decimal)[2]), 4)
+            if stated is not None and any(abs(stated - float(r)) <= rounding for r in results):
+                return True
+        return False
+
+
+def _stated_rows(cells: Cells) -> int | None:
+    stated = re.fullmatch(_ROW_COUNT, ",".join(cells.values()))
+    return int(stated[1].replace(",", "")) if stated else None
