@@ -52,7 +52,7 @@ def run_peer(fit, jobs):
     rows = rows.with_columns(
         w=1 / pl.len().over("subject"),
         unit=pl.Series(data.scale.to_unit(rows["mark"]), nan_to_null=True),
-        part=2 - random_half(data, fit.settings.seed)[data.timeline.subject],
+        part=2 - random_half(data, fit.settings.seed)[data.timeline.spell],
     ).drop("mark", "in_fit")
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, name) for name in ("gaps.csv", "jobs.csv", "out.csv")]

@@ -15,6 +15,7 @@ from markcox.model.settings import (
     Covariate,
     Kernel,
     Level,
+    Method,
     Missing,
     ModelSettings,
     Transform,
@@ -33,6 +34,8 @@ def fit(
     covariates: Sequence[str],
     marks: Iterable[float] = (),
     *,
+    method: Method = "marginal",
+    pool_from: int = 3,
     reference: Mapping[str, Level] | None = None,
     cuts: Mapping[str, Sequence[float]] | None = None,
     levels: Mapping[str, Sequence[Level]] | None = None,
@@ -115,8 +118,11 @@ def fit(
         unknown_mark_model=_listed(unknown_mark_model),
         confidence=confidence,
         seed=seed,
+        method=method,
+        pool_from=pool_from,
     )
-    result = fit_gaps(as_polars(gaps, "gaps", [*GAP_COLUMNS, *settings.columns]), settings)
+    used = [*GAP_COLUMNS, *settings.columns, *settings.optional_columns]
+    result = fit_gaps(as_polars(gaps, "gaps", used), settings)
     for note in result.warnings:
         if note.code not in _ROUTINE_NOTES:
             warnings.warn(str(note), FitWarning, stacklevel=2)

@@ -13,14 +13,18 @@ from markcox import limits
 from markcox.errors import InputError
 from markcox.model.bandwidth.choice import WindowChoice, windows_at
 from markcox.model.data.model_data import ModelData
-from markcox.model.data.terms import level_text
 from markcox.model.inference.curve import contrast_frame, curve_frame
 from markcox.model.inference.dose_tests import tests_frame
 from markcox.model.inference.hazards_check import hazards_check_frame
 from markcox.model.inference.joint import Joint, join
 from markcox.model.prediction.forecast import Forecast
 from markcox.model.prediction.hazard_jumps import HazardJumps, knot_marks
-from markcox.model.prediction.profiles import Profile, baseline_profile, read_profile
+from markcox.model.prediction.profiles import (
+    Profile,
+    baseline_name,
+    baseline_profiles,
+    read_profile,
+)
 from markcox.model.solver.window_fit import Window, WindowFit
 
 from .cautions import data_cautions, fit_cautions
@@ -98,6 +102,11 @@ class FittedModel:
         self, profile: Mapping[str, Level], days: Sequence[float], *, cuts: Sequence[float] = ()
     ) -> pl.DataFrame:
         """The chance that a gap has ended by each day, with a mark in each band between `cuts`."""
+        if self.data.method == "rates":
+            raise InputError(
+                'predict: method = "rates" describes the number of events, and not the chance that '
+                'a gap has ended. Use expected(), or fit with method = "conditional".'
+            )
         return self._forecast(read_profile(self.data, profile)).probabilities(days, cuts)
 
     def mark_density(self, profile: Mapping[str, Level], days: Sequence[float]) -> pl.DataFrame:
@@ -109,13 +118,12 @@ class FittedModel:
     ) -> pl.DataFrame:
         """The cumulative hazard at each mark: at reference levels and zeros, or for `profile`."""
         data = self.data
-        names = [None] if data.strata is None else list(map(level_text, data.strata))
-        profiles = [baseline_profile(data, stratum) for stratum in range(len(names))]
+        profiles = baseline_profiles(data) if profile is None else [read_profile(data, profile)]
         return pl.concat(
             self._forecast(one)
             .cumulative_hazard(days, self._marked)
-            .with_columns(stratum=pl.lit(names[one.stratum], pl.String))
-            for one in (profiles if profile is None else [read_profile(data, profile)])
+            .with_columns(stratum=pl.lit(baseline_name(data, one), pl.String))
+            for one in profiles
         )
 
     def _joint(self, marks: Marks) -> Joint:

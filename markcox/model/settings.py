@@ -12,10 +12,15 @@ from markcox.errors import InputError, did_you_mean
 
 Transform = Literal["identity", "sqrt", "log1p"]
 Kernel = Literal["epanechnikov", "biweight", "triweight", "triangular", "tricube", "uniform"]
+Method = Literal["marginal", "rates", "conditional"]
 Missing = Literal["drop", "unknown"]
 Level = str | bool | int | float
 
 GAP_COLUMNS = ("subject", "gap", "event", "mark")
+DIED = "died"  # an optional column: whether the subject's follow-up ended in death
+EVENT_NUMBER = "event_number"
+# Covariates that are derived from a subject's gaps, unless the table has a column of that name.
+HISTORY = ("previous_mark", "previous_gap", EVENT_NUMBER)
 BANDWIDTH_FORMS = 'a number, one number a mark, "imse", "auto", {events = 1000} or {share = 0.2}'
 
 T = TypeVar("T")
@@ -92,11 +97,21 @@ class ModelSettings:
     unknown_mark_model: tuple[str, ...] | None = None
     confidence: float = 0.95
     seed: int = 0
+    method: Method = "marginal"
+    pool_from: int = 3  # under "conditional", gaps from this number on share one baseline
 
     @property
     def columns(self) -> list[str]:
         """What the gap table needs besides its own four columns."""
-        return self.subject_columns + ([self.order_by] if self.order_by else [])
+        roles = (self.strata, self.cluster, self.order_by)
+        names = dict.fromkeys(self.subject_columns + ([self.order_by] if self.order_by else []))
+        return [name for name in names if name not in HISTORY or name in roles]
+
+    @property
+    def optional_columns(self) -> list[str]:
+        """What is read from the gap table if it is there."""
+        names = dict.fromkeys([*(name for name in self.subject_columns if name in HISTORY), DIED])
+        return [name for name in names if name not in self.columns]
 
     @property
     def subject_columns(self) -> list[str]:
@@ -134,13 +149,29 @@ class ModelSettings:
             not {"subject", "event", "mark"} & set(self.unknown_mark_model or ()),
             "unknown_mark_model: name covariates, other columns of the subject, or gap.",
         )
-        _require(
-            self.order_by is None
-            or (self.first_gap_only and self.order_by not in (*GAP_COLUMNS, *self.subject_columns)),
-            "order_by: name a column that numbers each subject's gaps, and set first_gap_only.",
-        )
+        self._check_method()
         self.check_marks(self.marks)
         self._check_bandwidth()
+
+    def _check_method(self) -> None:
+        _require_choice("method", self.method, Method)
+        _require(
+            isinstance(self.pool_from, Integral) and 1 <= self.pool_from <= limits.MAX_LEVELS,
+            f"pool_from: use a whole number from 1 to {limits.MAX_LEVELS}.",
+        )
+        _require(
+            self.method == "marginal" or not self.first_gap_only,
+            "first_gap_only: on first gaps alone, the three methods are one model. Remove either "
+            "method or first_gap_only.",
+        )
+        _require(
+            self.order_by is None
+            or (
+                isinstance(self.order_by, str)
+                and self.order_by not in (*GAP_COLUMNS, self.strata, self.cluster)
+            ),
+            "order_by: name a column that numbers or dates each subject's gaps.",
+        )
 
     def check_marks(self, marks: Sequence[float]) -> None:
         _require(all(map(is_number, marks)), "marks: each must be a finite number.")

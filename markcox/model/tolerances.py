@@ -48,5 +48,13 @@ EVENTS_A_COEFFICIENT = 10
 # With fewer clusters than this the sandwich variance is too small.
 FEW_CLUSTERS = 30
 
+# Gaps or marks that change this many times within subjects, always in one direction, were sorted.
+# If each direction were equally likely, that would happen by chance once in 500 million.
+STEPS_OF_A_SORT = 30
+
+# Follow-up ends on the day of an event for a few percent of subjects with events. If a larger
+# share than the first has no last censored gap there is a warning, and past the second a refusal.
+UNCENSORED_SHARES = (0.1, 0.5)
+
 # A smaller chance of a known mark gives one event the weight of more than ten.
 SMALL_PROBABILITY = 0.1

@@ -50,6 +50,8 @@ class CovariateSection(Section):
 
 
 class Model(Section):
+    method: settings.Method = "marginal"
+    pool_from: int = 3
     first_gap_only: bool = False
     order_by: str | None = None
     missing: Missing = "drop"
@@ -72,6 +74,7 @@ class Inference(Section):
     curve: int | None = Field(None, ge=2, le=200)
     contrasts: list[tuple[float, float]] = []
     check_hazards: bool = False
+    check_gaps: bool = True
 
 
 class Prediction(Section):
@@ -98,6 +101,8 @@ class AnalysisSections(Section):
         for name, profile in (self.prediction.profiles if self.prediction else {}).items():
             place = f"prediction.profiles.{name}"
             for key in profile:
+                if key == settings.EVENT_NUMBER and model.method != "marginal":
+                    continue
                 _require_among(key, [*self.covariates, model.strata or ""], place)
             if model.strata and model.strata not in profile:
                 raise InputError(f"{place}: each stratum has its own baseline. Set {model.strata}.")
@@ -133,4 +138,6 @@ class AnalysisSections(Section):
             unknown_mark_model=settings.as_tuple(self.model.unknown_mark_model),
             confidence=self.model.confidence,
             seed=self.model.seed,
+            method=self.model.method,
+            pool_from=self.model.pool_from,
         )

@@ -63,16 +63,27 @@ class PlainModel:
 
     def __init__(
         self, gaps, columns, mark=None, bandwidth=None, *, degree=0, kernel="epanechnikov",
-        strata=None, cluster="subject",
+        strata=None, cluster="subject", method="marginal", pool_from=3,
     ):  # fmt: skip
         seen = pl.col("event").sum().over("subject")
-        self.rows = rows = gaps.with_columns(w=1 / seen.clip(1)).filter(
-            (pl.col("event") == 1) | (seen == 0)
+        rows = gaps.with_columns(
+            w=1 / seen.clip(1) if method == "marginal" else 1.0,
+            number=pl.int_range(1, pl.len() + 1).over("subject"),
+            stop=pl.col("gap").cum_sum().over("subject"),
+        ).with_columns(start=pl.col("stop").shift(fill_value=-1).over("subject"))
+        if method == "marginal":
+            rows = rows.filter((pl.col("event") == 1) | (seen == 0))
+        self.rows = rows = rows.filter(
+            rows.select(columns).select(pl.all_horizontal(pl.all().is_not_null())).to_series()
         )
         self.z = rows.select(columns).to_numpy().astype(float)
         self.z -= self.z.mean(axis=0)
-        self.time, self.w = rows["gap"].to_numpy(), rows["w"].to_numpy().copy()
+        self.time = rows["stop" if method == "rates" else "gap"].to_numpy()
+        self.start = rows["start"].to_numpy() if method == "rates" else -1
+        self.w = rows["w"].to_numpy().copy()
         self.stratum = rows[strata].to_numpy() if strata else np.zeros(len(rows))
+        if method == "conditional":
+            self.stratum = self.stratum * 1000 + rows["number"].clip(1, pool_from).to_numpy()
         self.cluster = rows[cluster].to_numpy()
         self.k, self.x = rows["event"].to_numpy().astype(float), np.zeros(len(rows))
         self.degree = degree if mark is not None else 0
@@ -86,6 +97,7 @@ class PlainModel:
         for event in np.flatnonzero(self.k):
             z = np.hstack([self.z * self.x[event] ** power for power in range(self.degree + 1)])
             at_risk = (self.time >= self.time[event]) & (self.stratum == self.stratum[event])
+            at_risk &= self.start < self.time[event]
             chance = at_risk * self.w * np.exp(z @ b)
             chance /= chance.sum()
             centred, weight = z - chance @ z, self.w[event] * self.k[event]

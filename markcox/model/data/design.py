@@ -1,18 +1,20 @@
-"""The matrix of covariates, one row a subject, and who supports each coefficient."""
+"""The matrix of covariates, with a row per spell, and the groups that each coefficient compares."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import polars as pl
 
 from markcox import limits
 from markcox.errors import InputError
-from markcox.model.arrays import BoolArray, FloatArray, IntArray, row_blocks
+from markcox.model.arrays import BoolArray, FloatArray, IntArray, row_blocks, row_starts
 from markcox.model.newton import Curvature
 from markcox.model.threads import single_threaded_blas
 
+from .order import is_first_gap
 from .packed import Factor, Packed
 from .terms import Term, categories
 
@@ -22,16 +24,19 @@ _LEAST_LIKELY_VARIANCE = 0.01  # a level with hardly any weight must not invite 
 @dataclass(frozen=True)
 class Design:
     terms: tuple[Term, ...]
-    z: FloatArray  # subjects x coefficients, each column with mean 0 and standard deviation 1
-    packed: Packed  # z again
+    z: FloatArray  # spells x coefficients, each column with mean 0 and standard deviation 1
+    packed: Packed  # z, in a form that multiplies a vector more quickly
     centre: FloatArray
     spread: FloatArray  # an estimate for z, divided by this, is in the user's units
     extent: FloatArray  # each column's range in z
     term_of_column: IntArray
-    curvature: Curvature  # from the columns' correlations, which are near any fit's information
-    # The two groups of subjects that each coefficient compares, as bits: a level and its
+    curvature: Curvature  # of the columns' correlations, a first guess at any fit's information
+    # The two groups of spells that each coefficient compares, as bits: a level and its
     # reference, or those above a number's lowest value and those below its highest.
-    sides: np.ndarray  # 2 x coefficients x subjects / 8
+    sides: np.ndarray  # 2 x coefficients x spells / 8
+    subject: IntArray  # of each spell, ascending
+    changing_columns: IntArray  # those that differ between a subject's spells
+    spell_starts: IntArray | None  # where each subject's spells begin; None if each has one
 
     @cached_property
     def columns(self) -> list[tuple[str, str | None]]:
@@ -48,8 +53,32 @@ class Design:
         scale = 1 / np.sqrt(np.maximum(variance, _LEAST_LIKELY_VARIANCE))
         return self.curvature.inverse * np.outer(scale, scale)
 
-    def count_by_side(self, subjects: BoolArray) -> IntArray:
-        return np.bitwise_count(self.sides & np.packbits(subjects)).sum(axis=2, dtype=np.int64)
+    def count_by_side(self, spells: BoolArray) -> IntArray:
+        """2 x coefficients: how many subjects have one of these spells on each side."""
+        if self.spell_starts is None:
+            return self._count_spells(spells)
+        chosen = np.flatnonzero(spells)
+        subject = self.subject[chosen]
+        one_each = np.zeros_like(spells)
+        one_each[chosen[is_first_gap(subject)]] = True
+        counts = self._count_spells(one_each)
+        for side, column in product(range(2), self.changing_columns):
+            is_member = np.unpackbits(self.sides[side, column]).view(bool)[chosen]
+            counts[side, column] = np.count_nonzero(is_first_gap(subject[is_member]))
+        return counts
+
+    def _count_spells(self, spells: BoolArray) -> IntArray:
+        return np.bitwise_count(self.sides & np.packbits(spells)).sum(axis=2, dtype=np.int64)
+
+    def with_spells(self, subject: IntArray, subjects: int, changing: Sequence[str]) -> "Design":
+        """This design, where rows are spells of these subjects and not one for each."""
+        is_changing = [name in changing for name, _ in self.columns]
+        return replace(
+            self,
+            subject=subject,
+            changing_columns=np.flatnonzero(is_changing),
+            spell_starts=row_starts(subject, subjects),
+        )
 
     def on_sides(self, chosen: BoolArray) -> BoolArray:
         members = np.bitwise_or.reduce(self.sides[chosen], axis=0)
@@ -95,6 +124,9 @@ def build_design(terms: Sequence[Term], coded: pl.DataFrame) -> Design:
         np.repeat(np.arange(len(terms)), widths),
         curvature,
         np.array(sides).transpose(1, 0, 2).copy(),
+        subject=np.arange(len(z), dtype=np.int32),
+        changing_columns=np.arange(0),
+        spell_starts=None,
     )
 
 

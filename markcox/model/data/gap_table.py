@@ -1,43 +1,61 @@
-"""Checks a gap table, and parts it into gaps and subjects, sorted so that row order is moot."""
+"""Checks a gap table, and splits it into what belongs to gaps and what belongs to subjects."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import polars as pl
 
 from markcox.errors import InputError, did_you_mean
 from markcox.model.arrays import IntArray, spans
-from markcox.model.settings import GAP_COLUMNS, ModelSettings
+from markcox.model.settings import DIED, GAP_COLUMNS, HISTORY, ModelSettings
+
+from .history import derive_history
+from .order import in_time_order, is_first_gap, require_censored_last, require_time_order
 
 _ROWS_A_CHECK = 100_000  # so that checking the covariates never copies the whole table
+_OTHER_METHODS = 'method = "rates" or method = "conditional"'
 
 
 @dataclass(frozen=True)
 class GapTable:
-    gaps: pl.DataFrame  # index (of the subject), gap, event, mark, is_first; sorted
+    """Gaps are sorted by subject.
+
+    Within a subject they are in time order, except for the paper's method on all gaps. That
+    needs no order, and sorts them by value so that shuffled rows give the very same numbers.
+    """
+
+    # index (the subject's row in `subjects`), gap, event, mark, and row (in the user's table).
+    # Also order (the rank of order_by) and died, if the user's table has them.
+    gaps: pl.DataFrame
     subjects: pl.DataFrame  # subject and its other columns; sorted by the id as text
+    changing: pl.DataFrame = field(default_factory=pl.DataFrame)  # covariates, a row for each gap
+    derived: tuple[str, ...] = ()  # those of `changing` that came from the subject's history
 
     def keeping(self, subjects: pl.Series) -> "GapTable":
         renumbered = subjects.cast(pl.Int32).cum_sum() - 1
-        gaps = self.gaps.filter(subjects.gather(self.gaps["index"]))
-        return GapTable(
-            gaps.with_columns(index=renumbered.gather(gaps["index"])),
-            self.subjects.filter(subjects),
+        is_kept = subjects.gather(self.gaps["index"])
+        gaps = self.gaps.filter(is_kept)
+        return replace(
+            self,
+            gaps=gaps.with_columns(index=renumbered.gather(gaps["index"])),
+            subjects=self.subjects.filter(subjects),
+            changing=self.changing.filter(is_kept) if self.changing.width else self.changing,
         )
 
 
+def is_complete(columns: pl.DataFrame) -> pl.Series:
+    """Whether each row has all its values."""
+    return pl.select(pl.all_horizontal(column.is_not_null() for column in columns)).to_series()
+
+
 def read_gap_table(table: pl.DataFrame, settings: ModelSettings) -> GapTable:
-    for name in (*GAP_COLUMNS, *settings.columns):
-        if name not in table.columns:
-            raise InputError(
-                f"The gap table has no column '{name}'."
-                + (did_you_mean(name, table.columns) or " Add it, or correct the name.")
-            )
-    if table.is_empty():
-        raise InputError("The gap table has no rows, so there is too little data to fit.")
+    derived = tuple(n for n in settings.subject_columns if n in HISTORY and n not in table.columns)
+    _require_columns(table, settings, derived)
     _refuse(table["subject"].is_null(), "subject", "this is empty. Every gap needs its subject.")
-    gaps = _checked_gaps(table, settings).with_columns(index=_subject_index(table["subject"]))
+    gaps = _checked_gaps(table, settings).with_columns(
+        index=_subject_index(table["subject"]), row=pl.int_range(table.height, dtype=pl.UInt32)
+    )
     index, is_censored = gaps["index"].to_numpy(), ~gaps["event"].to_numpy()
     _refuse(
         pl.Series(is_censored & (np.bincount(index, is_censored) > 1)[index]),
@@ -45,22 +63,64 @@ def read_gap_table(table: pl.DataFrame, settings: ModelSettings) -> GapTable:
         "this subject has a second censored gap. Only its last gap can be censored: look for "
         "repeated rows, or one id used for two subjects.",
     )
-    is_first = _first_gaps(gaps, table, settings.order_by) if settings.first_gap_only else None
-    return GapTable(
-        _sorted(gaps.with_columns(is_first=is_first)), _subjects(table, index, settings)
-    )
+    if settings.order_by:
+        gaps = gaps.with_columns(order=_order(table[settings.order_by], gaps["index"]))
+    if DIED in table.columns:
+        gaps = gaps.with_columns(_deaths(table[DIED]))
+
+    if settings.method != "marginal":
+        require_time_order(gaps := in_time_order(gaps))
+    elif settings.first_gap_only:
+        gaps = in_time_order(gaps)
+        if not settings.order_by:
+            require_censored_last(gaps)
+    else:
+        gaps = _sorted(gaps)
+
+    given = [table[name] for name in settings.subject_columns if name not in derived]
+    first_rows = gaps["row"].filter(is_first_gap(gaps["index"].to_numpy()))
+    subjects = pl.DataFrame([table["subject"], *given])[first_rows]
+    changing = _changing_covariates(given, index, settings)
+    if settings.first_gap_only or not (changing or derived):
+        return GapTable(gaps, subjects)
+    by_gap = [table[name].gather(gaps["row"]) for name in changing]
+    by_gap += [derive_history(name, gaps) for name in derived]
+    return GapTable(gaps, subjects.drop(changing), pl.DataFrame(by_gap), derived)
+
+
+def _require_columns(
+    table: pl.DataFrame, settings: ModelSettings, derived: tuple[str, ...]
+) -> None:
+    if derived and settings.method == "marginal":
+        raise InputError(
+            f"covariate '{derived[0]}': this changes from gap to gap, which the paper's method "
+            f"does not allow. Set {_OTHER_METHODS}."
+        )
+    known = [*table.columns, *HISTORY]
+    for name in (*GAP_COLUMNS, *settings.columns):
+        if name not in table.columns:
+            raise InputError(
+                f"The gap table has no column '{name}'."
+                + (did_you_mean(name, known) or " Add it, or correct the name.")
+            )
+    for name in settings.subject_columns:
+        dtype = pl.Null() if name in derived else table[name].dtype
+        if dtype.is_nested() or dtype in (pl.Object, pl.Binary):
+            raise InputError(f"The gap table, {name}: convert this column to numbers or text.")
+    if table.is_empty():
+        raise InputError("The gap table has no rows, so there is too little data to fit.")
 
 
 def _sorted(gaps: pl.DataFrame) -> pl.DataFrame:
-    """By subject, gap, event and mark. Four keys are slow, so one rough key places most rows."""
-    with np.errstate(over="ignore"):  # the bits of a positive float rise with it
+    """By subject, gap, event and mark. Sorting on four keys is slow, so only ties get all four."""
+    with np.errstate(over="ignore"):  # a positive float's bits, read as an integer, sort as it does
         rough_gap = np.abs(gaps["gap"].to_numpy()).astype(np.float32).view(np.int32)
     key = gaps["index"].to_numpy().astype(np.int64) << 32 | rough_gap
     order = np.argsort(key)
     repeats = np.diff(key[order]) == 0
     is_tied = np.append(repeats, False) | np.append(False, repeats)
     tied = order[is_tied]
-    exact = gaps[tied].select(pl.arg_sort_by("index", "gap", "event", "mark", "is_first"))
+    exact = gaps[tied].select(pl.arg_sort_by("index", "gap", "event", "mark"))
     order[is_tied] = tied[exact.to_series().to_numpy()]
     return gaps[order]
 
@@ -115,49 +175,48 @@ def _subject_index(ids: pl.Series) -> pl.Series:
     return (heads.cast(pl.String).rank("dense").cast(pl.Int32) - 1).gather(run)
 
 
-def _first_gaps(gaps: pl.DataFrame, table: pl.DataFrame, order_by: str | None) -> pl.Series:
-    if order_by is None:
-        _refuse(
-            ~gaps["event"] & ~gaps["index"].is_last_distinct(),
-            "event",
-            "this censored gap is not its subject's last row, so the rows are not in time order. "
-            "For first_gap_only, sort them, or set order_by to a column that numbers the gaps.",
-        )
-        return gaps["index"].is_first_distinct()
-    order = table[order_by]
-    if not order.dtype.is_temporal():
-        order = _numbers(order)
-    ordered = pl.DataFrame({"index": gaps["index"], "order": order})
+def _order(column: pl.Series, index: pl.Series) -> pl.Series:
+    order = column if column.dtype.is_temporal() else _numbers(column)
     _refuse(
-        order.is_null() | ordered.is_duplicated(),
-        order_by,
+        order.is_null() | pl.DataFrame({"index": index, "order": order}).is_duplicated(),
+        column.name,
         "this is empty, or repeated within a subject. Number each subject's gaps in time order.",
     )
-    return ordered.select(pl.col("order") == pl.col("order").min().over("index")).to_series()
+    return order.rank("dense").cast(pl.UInt32)
 
 
-def _subjects(table: pl.DataFrame, index: IntArray, settings: ModelSettings) -> pl.DataFrame:
-    columns = [table[name] for name in settings.subject_columns]
-    for column in columns:
-        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
-            raise InputError(
-                f"The gap table, {column.name}: convert this column to numbers or text."
+def _deaths(column: pl.Series) -> pl.Series:
+    """Null for anything but 1 and 0. Only expected values need it, so only they refuse that."""
+    if not (column.dtype.is_numeric() or column.dtype == pl.Boolean):
+        return pl.repeat(None, len(column), dtype=pl.Boolean, eager=True).alias(DIED)
+    number = column.cast(pl.Float64)
+    return pl.select(pl.when((number == 0) | (number == 1)).then(number == 1).alias(DIED))[DIED]
+
+
+def _changing_covariates(
+    columns: list[pl.Series], index: IntArray, settings: ModelSettings
+) -> list[str]:
+    """The columns that change within a subject. Those that may not are refused."""
+    found = set(_changing(pl.DataFrame(columns), index))
+    changing = [column for column in columns if column.name in found]
+    for column in changing:
+        if column.name in (settings.strata, settings.cluster):
+            cure = "A subject belongs to one stratum and one cluster. Give it on each of its rows."
+        elif settings.method == "marginal" and not settings.first_gap_only:
+            cure = (
+                "The paper's method needs one value for each subject, such as the value at the "
+                f"start of follow-up. To let it change, set {_OTHER_METHODS}."
             )
-    first_row = np.full(index.max() + 1, table.height, dtype=np.uint32)
-    np.minimum.at(first_row, index, np.arange(table.height, dtype=np.uint32))
-    subjects = pl.DataFrame([table["subject"], *columns])[first_row]
-    for name in _changing(pl.DataFrame(columns), index):
-        _refuse(
-            table[name].ne_missing(subjects[name].gather(index)),
-            name,
-            "this changes within a subject. The model needs one value a subject, such as the "
-            "value at the start of follow-up, on each of its rows.",
-        )
-    return subjects
+        else:
+            continue
+        first_rows = np.unique(index, return_index=True)[1]
+        differs = column.ne_missing(column.gather(first_rows[index]))
+        _refuse(differs, column.name, f"this changes within a subject. {cure}")
+    return [column.name for column in changing]
 
 
 def _changing(columns: pl.DataFrame, index: IntArray) -> Iterator[str]:
-    """The columns in which a row differs from its subject's row before."""
+    """The names of columns in which two rows of one subject differ. A name may be repeated."""
     is_grouped = np.count_nonzero(np.diff(index)) == index.max()
     order = None if is_grouped else np.argsort(index)
     for block in spans(columns.height - 1, _ROWS_A_CHECK):

@@ -1,6 +1,6 @@
 """A gap table as the arrays that every fit shares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -8,22 +8,21 @@ from scipy.sparse import csr_array
 
 from markcox.errors import InputError
 from markcox.findings import Note
-from markcox.model.arrays import FloatArray, IntArray
+from markcox.model.arrays import BoolArray, FloatArray, IntArray
 from markcox.model.kernels import KERNELS
-from markcox.model.settings import Covariate, Kernel, ModelSettings
+from markcox.model.settings import Covariate, Kernel, Method, ModelSettings
 from markcox.model.threads import single_threaded_blas
 
+from .coding import code_table
 from .design import Design, build_design
 from .gap_table import GapTable, read_gap_table
-from .risk_sets import Timeline, build_timeline
+from .history import settle_first_gaps
+from .methods import Spells, find_spells, place_gaps
+from .order import require_last_gaps
+from .risk_sets import Timeline
 from .scale import MarkScale
-from .terms import Term, code, describe, level_text, merge_spellings
+from .terms import Term, describe
 from .unknown_marks import KnownMarkModel, fit_known_mark_model
-
-_INDEX = pl.col("index")  # sorted, so a subject's gaps are neighbours
-_IS_ALONE = _INDEX.ne_missing(_INDEX.shift(1)) & _INDEX.ne_missing(_INDEX.shift(-1))
-# A gap is in the fit if it ends in an event, or is all that its subject has.
-_IN_FIT = pl.coalesce("is_first", pl.col("event") | _IS_ALONE)
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,13 @@ class Counts:
 
 @dataclass(frozen=True)
 class Events:
-    """Sorted by subject."""
+    """Sorted by spell, and so by subject."""
 
     subject: IntArray
-    gap: IntArray  # its place in the timeline
+    spell: IntArray  # its row in the design
+    entry: IntArray | None  # its gap's place in the timeline; under rates, gaps have none
     slot: IntArray
-    weight: FloatArray  # 1 / the subject's number of events
+    weight: FloatArray  # 1 / the subject's number of events under the paper's method, or else 1
     mark: FloatArray  # in the user's units; NaN if unknown
     unit_mark: FloatArray
 
@@ -53,6 +53,9 @@ class Events:
 @dataclass(frozen=True, repr=False)  # a repr would put patients' rows in logs
 class ModelData:
     table: GapTable  # of the subjects analysed, with covariates as coded
+    in_fit: BoolArray  # for each gap of the table
+    method: Method
+    pool_from: int
     design: Design
     timeline: Timeline
     events: Events
@@ -66,6 +69,11 @@ class ModelData:
     notes: tuple[Note, ...]
 
     @property
+    def changing(self) -> tuple[str, ...]:
+        """The covariates that change from gap to gap. `table.subjects` has their first values."""
+        return tuple(self.table.changing.columns)
+
+    @property
     def marked_weight(self) -> FloatArray:
         """Each event's weight in a mark-specific fit, before the kernel."""
         weight = np.where(np.isnan(self.events.mark), 0, self.events.weight)
@@ -76,7 +84,7 @@ class ModelData:
     @property
     def working_bytes(self) -> int:
         """About what one fit holds at its peak."""
-        rows = self.counts.subjects + len(self.timeline.slot_time) * (1 + 2 * self.degree)
+        rows = len(self.design.z) + len(self.timeline.slot_time) * (1 + 2 * self.degree)
         return 8 * rows * self.design.z.shape[1]
 
     def kernel_weight(self, mark: float, bandwidth: float) -> FloatArray:
@@ -84,46 +92,69 @@ class ModelData:
 
     def analysed_gaps(self) -> pl.DataFrame:
         gaps = self.table.gaps
-        subjects = self.table.subjects.cast({pl.selectors.enum(): pl.String})[gaps["index"]]
-        own = gaps.select("gap", pl.col("event").cast(pl.Int8), "mark", in_fit=_IN_FIT)
-        return pl.DataFrame([subjects["subject"], *own, *subjects.drop("subject")])
+        columns = self.table.subjects[gaps["index"]].with_columns(*self.table.changing)
+        columns = columns.cast({pl.selectors.enum(): pl.String})
+        own = gaps.select("gap", pl.col("event").cast(pl.Int8), "mark", in_fit=self.in_fit)
+        return pl.DataFrame([columns["subject"], *own, *columns.drop("subject")])
 
 
 def prepare(gaps: pl.DataFrame, settings: ModelSettings) -> ModelData:
-    notes: list[Note] = []
+    """Checks and codes a user's gap table, and builds the arrays for the settings' method."""
     whole = read_gap_table(gaps, settings)
-    table = _complete_subjects(_coded(whole, settings, notes), notes)
-    subjects = table.subjects
-    design = build_design([describe(c, subjects[c.name]) for c in settings.covariates], subjects)
+    notes = [] if settings.method == "marginal" else require_last_gaps(whole.gaps)
+    table = code_table(whole, settings, notes)
+    data = arrange(table, settings)
+    dropped = whole.subjects.height - table.subjects.height
+    return replace(
+        data, counts=replace(data.counts, subjects_dropped=dropped), notes=(*notes, *data.notes)
+    )
 
-    rows = table.gaps.filter(_IN_FIT)
-    subject, is_event = rows["index"].to_numpy(), rows["event"].to_numpy()
-    weight = 1 / np.bincount(subject)[subject]
+
+def arrange(table: GapTable, settings: ModelSettings, design: Design | None = None) -> ModelData:
+    """The arrays for a table that is already coded. Fixed covariates can reuse a `design`."""
+    notes: list[Note] = []
+    subjects = table.subjects
+    spells = find_spells(table, settings)
+    design = design or _design(table, spells, settings, notes)
     strata, stratum = _numbered(subjects, settings.strata)
-    timeline = build_timeline(subject, rows["gap"].to_numpy(), weight, stratum)
-    marks = rows["mark"].to_numpy()[is_event]
+    placed = place_gaps(table, spells, stratum, settings)
+
+    is_event = table.gaps["event"].to_numpy()
+    own = np.flatnonzero(is_event[spells.in_fit]).astype(np.int32)
+    marks = table.gaps["mark"].to_numpy()[is_event & spells.in_fit]
     scale = _mark_scale(marks, settings)
-    own = np.flatnonzero(is_event).astype(np.int32)
-    events = Events(subject[own], own, timeline.slot[own], weight[own], marks, scale.to_unit(marks))
+    spell = spells.of_gap[own]
+    events = Events(
+        subject=spell if design.spell_starts is None else spells.subject[spell],
+        spell=spell,
+        entry=None if settings.method == "rates" else own,
+        slot=placed.slot[own],
+        weight=placed.weight[own],
+        mark=marks,
+        unit_mark=scale.to_unit(marks),
+    )
     cluster_sums = _cluster_sums(subjects, settings.cluster)
     counts = Counts(
         subjects=subjects.height,
-        gaps=rows.height,
+        gaps=len(spells.of_gap),
         events=len(marks),
         unknown_marks=int(np.isnan(marks).sum()),
         marks_outside_range=int(((marks < scale.low) | (marks > scale.high)).sum()),
-        subjects_dropped=whole.subjects.height - subjects.height,
+        subjects_dropped=0,
         strata=None if strata is None else len(strata),
         clusters=None if cluster_sums is None else cluster_sums.shape[0],
     )
     known_marks = None
     if settings.unknown_mark_model is not None and 0 < counts.unknown_marks < counts.events:
-        gap = timeline.slot_time[events.slot]
-        known_marks = _known_marks(settings.unknown_mark_model, subjects, events, gap)
+        gap = table.gaps["gap"].to_numpy()[is_event & spells.in_fit]
+        known_marks = _known_marks(settings.unknown_mark_model, spells, events, gap, counts)
     return ModelData(
         table=table,
+        in_fit=spells.in_fit,
+        method=settings.method,
+        pool_from=settings.pool_from,
         design=design,
-        timeline=timeline,
+        timeline=placed.timeline,
         events=events,
         scale=scale,
         kernel=settings.kernel,
@@ -136,52 +167,12 @@ def prepare(gaps: pl.DataFrame, settings: ModelSettings) -> ModelData:
     )
 
 
-def _coded(table: GapTable, settings: ModelSettings, notes: list[Note]) -> GapTable:
-    covariates = {
-        name: Covariate(name) for name in settings.unknown_mark_model or () if name != "gap"
-    }
-    covariates |= {covariate.name: covariate for covariate in settings.covariates}
-    ids = table.subjects["subject"]
-    columns = [ids]
-    for column in table.subjects.drop("subject"):
-        if column.name in covariates:
-            _refuse_copy_of_id(column, ids)
-            column = code(covariates[column.name], column, notes)
-        elif column.dtype.is_float():
-            column = column.fill_nan(None)
-        else:
-            column = merge_spellings(column, notes)
-        columns.append(column)
-    return GapTable(table.gaps, pl.DataFrame(columns))
-
-
-def _refuse_copy_of_id(column: pl.Series, ids: pl.Series) -> None:
-    if len(ids) <= 20 and column.dtype.is_numeric():  # so few could match by chance
-        return
-    pairs = ((level_text(column[row]), level_text(ids[row])) for row in range(min(len(ids), 1000)))
-    if all(value.lstrip("0") == subject.lstrip("0") for value, subject in pairs):
-        raise InputError(
-            f"covariate '{column.name}': this is the subject's id. Remove it from the covariates."
-        )
-
-
-def _complete_subjects(table: GapTable, notes: list[Note]) -> GapTable:
-    lacking = [column for column in table.subjects if column.has_nulls()]
-    if not lacking:
-        return table
-    is_complete = pl.select(pl.all_horizontal(c.is_not_null() for c in lacking)).to_series()
-    names = ", ".join(column.name for column in lacking)
-    if not is_complete.any():
-        raise InputError(
-            f"Every subject lacks a value of {names}, so there is too little data to fit. Remove "
-            'such covariates, or keep their subjects with missing = "unknown".'
-        )
-    text = (
-        f"{{count}} subjects lack a value of {names}, and were left out. To keep them as a level, "
-        'set missing = "unknown"; a number needs cuts for that.'
-    )
-    notes.append(Note(code="subjects_dropped", text=text, count=int((~is_complete).sum())))
-    return table.keeping(is_complete)
+def _design(table: GapTable, spells: Spells, settings: ModelSettings, notes: list[Note]) -> Design:
+    terms = [describe(c, spells.values[c.name]) for c in settings.covariates]
+    design = build_design(settle_first_gaps(terms, table.derived, settings, notes), spells.values)
+    if table.changing.width == 0:
+        return design
+    return design.with_spells(spells.subject, table.subjects.height, table.changing.columns)
 
 
 def _numbered(subjects: pl.DataFrame, name: str | None) -> tuple[pl.Series | None, IntArray]:
@@ -212,9 +203,9 @@ def _mark_scale(marks: FloatArray, settings: ModelSettings) -> MarkScale:
 
 
 def _known_marks(
-    names: tuple[str, ...], subjects: pl.DataFrame, events: Events, gap: FloatArray
+    names: tuple[str, ...], spells: Spells, events: Events, gap: FloatArray, counts: Counts
 ) -> KnownMarkModel:
-    by_event = subjects[events.subject].with_columns(gap=np.log1p(gap / (gap.mean() or 1)))
+    by_event = spells.values[events.spell].with_columns(gap=np.log1p(gap / (gap.mean() or 1)))
     terms = [
         Term(name) if name == "gap" else describe(Covariate(name), by_event[name])
         for name in dict.fromkeys(names)
@@ -222,5 +213,5 @@ def _known_marks(
     predictors = build_design(terms, by_event).z if terms else np.empty((len(gap), 0))
     with single_threaded_blas():
         return fit_known_mark_model(
-            predictors, ~np.isnan(events.mark), events.weight, events.subject, subjects.height
+            predictors, ~np.isnan(events.mark), events.weight, events.subject, counts.subjects
         )

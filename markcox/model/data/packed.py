@@ -1,7 +1,7 @@
 """The covariates in a form that multiplies a vector quickly.
 
 Most coefficients belong to levels, and a few categorical covariates together have few patterns.
-So one small number a subject stands for many columns, and a product is a lookup or a count.
+So one small number per spell stands for many columns, and a product is a lookup or a count.
 """
 
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ _FEWEST_COLUMNS = 5  # a lookup costs about as much as multiplying this many
 @dataclass(frozen=True)
 class Factor:
     columns: IntArray
-    code: IntArray  # by subject
+    code: IntArray  # for each spell
     codes: int
 
 

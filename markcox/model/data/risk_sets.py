@@ -1,7 +1,8 @@
-"""Sums over risk sets, and their transpose, in time linear in the gaps.
+"""Sums over risk sets, in time linear in the number of gaps.
 
-Covariates belong to subjects, so a sparse subjects x times matrix of weights holds all that the
-gaps have to say. A gap of length t is at risk at t: ties are Breslow's.
+Covariates are constant within a spell. So one sparse spells x times matrix, which holds each
+weight at the last time that it is at risk, gives every risk set's total by a cumulative sum.
+A gap of length t is at risk at t, which is Breslow's rule for ties.
 """
 
 from dataclasses import dataclass
@@ -11,35 +12,40 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import coo_array
 
-from markcox.model.arrays import FloatArray, IntArray, accumulate, row_starts
+from markcox.model.arrays import FloatArray, IntArray, accumulate
 from markcox.model.tolerances import TIED_GAPS
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """The analysed gaps, sorted by subject. A slot is one distinct time in one stratum."""
+    """Who is at risk when. Each entry puts a spell at risk, with a weight, from 0 to a slot.
 
-    subject: IntArray
+    A slot is one distinct time in one stratum. Entries are sorted by spell. A spell that starts
+    late has a negative entry up to its start, just before its positive one.
+    """
+
+    spell: IntArray
     weight: FloatArray
     slot: IntArray
-    starts: IntArray  # where each subject's gaps begin
+    starts: IntArray  # where each spell's entries begin
     slot_time: FloatArray
     slot_stratum: IntArray
 
+    @cached_property
+    def late_starts(self) -> IntArray:
+        return np.flatnonzero(self.weight < 0)
 
-def build_timeline(
-    subject: IntArray, gap: FloatArray, weight: FloatArray, stratum_of_subject: IntArray
-) -> Timeline:
-    times, slot = np.unique(gap, return_inverse=True)
+
+def find_slots(time: FloatArray, stratum: IntArray) -> tuple[IntArray, FloatArray, IntArray]:
+    """The slot of each time, and then each slot's time and stratum."""
+    times, slot = np.unique(time, return_inverse=True)
     is_new = np.diff(times, prepend=-np.inf) > TIED_GAPS * times
     times, slot = times[is_new], (np.cumsum(is_new) - 1)[slot]
     strata = np.zeros(len(times), dtype=np.int64)
-    if stratum_of_subject.any():
-        keys = stratum_of_subject[subject].astype(np.int64) * len(times) + slot
-        keys, slot = np.unique(keys, return_inverse=True)
+    if stratum.any():
+        keys, slot = np.unique(stratum.astype(np.int64) * len(times) + slot, return_inverse=True)
         strata, times = keys // len(times), times[keys % len(times)]
-    starts = row_starts(subject, len(stratum_of_subject))
-    return Timeline(subject, weight, slot.astype(np.int32), starts, times, strata)
+    return slot.astype(np.int32), times, strata
 
 
 class RiskSets:
@@ -55,13 +61,15 @@ class RiskSets:
         self.times = len(stratum)
         self.time_of_event = latest[event_slots]
         self.starts = timeline.starts
-        # By coordinates: compressed rows of a few gaps each would multiply at half the speed.
+        weight = timeline.weight * is_reached.take(timeline.slot)
+        time = np.maximum(latest, 0).take(timeline.slot)
+        # A spell with no event time in it is dropped, as its entries would only add rounding.
+        late = timeline.late_starts
+        empty = late[(time[late] == time[late + 1]) & (weight[late] != 0)]
+        weight[empty] = weight[empty + 1] = 0
+        # The coordinate format multiplies twice as fast as compressed rows of a few entries each.
         self.last_at_risk = coo_array(
-            (
-                timeline.weight * is_reached.take(timeline.slot),
-                (timeline.subject, np.maximum(latest, 0).take(timeline.slot)),
-            ),
-            shape=(len(timeline.starts) - 1, self.times),
+            (weight, (timeline.spell, time)), shape=(len(timeline.starts) - 1, self.times)
         )
         self.is_first_time = np.diff(stratum, prepend=-1) != 0  # of its stratum
         ends = [*np.flatnonzero(self.is_first_time), self.times]
@@ -71,12 +79,12 @@ class RiskSets:
     def _by_time(self) -> coo_array:
         return self.last_at_risk.T
 
-    def totals(self, by_subject: FloatArray) -> FloatArray:
+    def totals(self, by_spell: FloatArray) -> FloatArray:
         """At each time, the weighted sum over the gaps at risk."""
-        return self.accumulate_backward(np.atleast_1d(self._by_time @ by_subject))
+        return self.accumulate_backward(np.atleast_1d(self._by_time @ by_spell))
 
     def exposure(self, by_time: FloatArray) -> FloatArray:
-        """For each subject, the weighted sum over its gaps' times at risk. Overwrites `by_time`."""
+        """For each spell, the weighted sum over its times at risk. Overwrites `by_time`."""
         return np.atleast_1d(self.last_at_risk @ self.accumulate_forward(by_time))
 
     def accumulate_forward(self, by_time: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from markcox.model.newton import maximise
 class KnownMarkModel:
     probability: FloatArray  # by event
     predictors: FloatArray  # events x q
-    influence: FloatArray  # subjects x q: each one's pull on the logistic coefficients
+    influence: FloatArray  # subjects x q: each one's influence on the logistic coefficients
 
     def correction(self, events: IntArray, schoenfeld_residuals: FloatArray) -> FloatArray:
         """What each subject adds to a fit's residuals by way of the estimated weights."""

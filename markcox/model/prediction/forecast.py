@@ -17,7 +17,7 @@ from markcox.model.settings import is_number
 from markcox.model.solver.window_fit import Window
 
 from .hazard_jumps import Jumps
-from .profiles import Profile
+from .profiles import Profile, last_day
 
 _DENSITY_CELLS = 400
 _NEAR_IN_TIME = 0.2  # the share of events that the density at one gap length rests on
@@ -25,11 +25,10 @@ _NEAR_IN_TIME = 0.2  # the share of events that the density at one gap length re
 
 class Forecast:
     def __init__(self, data: ModelData, profile: Profile, jumps: Jumps) -> None:
-        timeline = data.timeline
         self._data = data
         self._jump = jumps.size
-        self._time = timeline.slot_time[data.events.slot]
-        self._longest_gap = timeline.slot_time[timeline.slot_stratum == profile.stratum].max()
+        self._time = data.timeline.slot_time[data.events.slot]
+        self._last_day = last_day(data, profile)
         self._status = status.BORROWED if jumps.is_borrowed else status.OK
         if not np.isfinite(jumps.size).all():
             self._status = status.NO_PREDICTION
@@ -116,7 +115,7 @@ class Forecast:
     def _frame(
         self, days: FloatArray, names: pl.DataFrame, column: str, by_day: FloatArray
     ) -> pl.DataFrame:
-        statuses = np.where(days > self._longest_gap, status.PAST_FOLLOW_UP, self._status)
+        statuses = np.where(days > self._last_day, status.PAST_FOLLOW_UP, self._status)
         has_value = np.isin(statuses, [status.OK, status.BORROWED])
         return pl.DataFrame(
             [

@@ -45,8 +45,8 @@ class _Knot:
     def for_profile(self, data: ModelData, profile: Profile) -> FloatArray | None:
         """None unless some event's subject shares the profile's values of what is not estimated."""
         if self.unknown.any():
-            subjects = data.events.subject[self.events[np.isfinite(self.log_jump)]]
-            seen = data.design.z[np.ix_(subjects, self.unknown)]
+            spells = data.events.spell[self.events[np.isfinite(self.log_jump)]]
+            seen = data.design.z[np.ix_(spells, self.unknown)]
             if not np.isclose(seen, profile.z[self.unknown]).all(axis=1).any():
                 return None
         with np.errstate(over="ignore"):
@@ -103,7 +103,7 @@ class HazardJumps:
         risk_sets = RiskSets(data.timeline, data.events.slot[events])
         totals = risk_sets.totals(np.exp(log_risk - shift))[risk_sets.time_of_event]
         # An event from a level that the window lacks is no evidence about the other levels.
-        is_compared = np.isfinite(log_risk[data.events.subject[events]]) & (totals > 0)
+        is_compared = np.isfinite(log_risk[data.events.spell[events]]) & (totals > 0)
         log_jump = -np.log(np.where(is_compared, totals, np.inf)) - shift
         return _Knot(events, log_jump, coefficients, np.isnan(fitted.estimate))
 

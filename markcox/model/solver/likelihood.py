@@ -3,16 +3,17 @@
     l(b) = sum over events of  w k [ b'Z - log S0(t) ]
     S0(t) = sum over gaps at risk of w exp(b'Z)
 
-With r = exp(b'Z), d(t) the weight of the events at t, dL = d / S0, and c = r times the subject's
+With r = exp(b'Z), d(t) the weight of the events at t, dL = d / S0, and c = r times the spell's
 weighted sum of dL over its times at risk:
 
     score        sum over events of w k Z  -  Z'c
     information  Z' diag(c) Z  -  sum over t of d(t) Zbar(t) Zbar(t)'
 
-The score costs O(gaps + subjects p), and the information O(gaps p + (subjects + times) p^2).
+The score costs O(gaps + spells p), and the information O(gaps p + (spells + times) p^2). The
+methods differ only in their risk sets and weights (see data/methods.py), so all three use this.
 
-A local-linear fit is a sum of these over nodes x, each at b0 + b1 x, so arrays have a column a
-node. The local-constant fit has one node.
+A local-linear fit is a sum of these over nodes x, each at b0 + b1 x, so arrays have a column for
+each node. The local-constant fit has one node.
 """
 
 from collections.abc import Iterator
@@ -41,15 +42,16 @@ _SUBJECTS_A_BLOCK = 4096  # so that temporaries are reused memory, not fresh pag
 
 @dataclass(frozen=True)
 class Sample:
-    """The events in a window, sorted by subject, and those that they are compared with."""
+    """The events in a window, sorted by spell, and those that they are compared with."""
 
     z: FloatArray
     packed: Packed
+    spell_starts: IntArray | None  # where each subject's spells begin; None if each has one
     risk_sets: RiskSets
-    subject: IntArray
-    gap: IntArray  # its place in the timeline
+    spell: IntArray
+    entry: IntArray | None  # each event's place in the timeline, if it has one
     weight: FloatArray  # adds up to 1
-    left_out: IntArray  # subjects whose hazard is 0 in the limit
+    left_out: IntArray  # spells whose hazard is 0 in the limit
 
 
 class Likelihood:
@@ -62,13 +64,13 @@ class Likelihood:
         self.event_weight = nodes.shares * sample.weight[:, None]
         time, times = sample.risk_sets.time_of_event, sample.risk_sets.times
         self.failing = np.column_stack([np.bincount(time, w, times) for w in self.event_weight.T])
-        self.by_subject = np.array(
+        self.by_spell = np.array(
             [
-                np.bincount(sample.subject, w, len(sample.z))
+                np.bincount(sample.spell, w, len(sample.z))
                 for w in _by_basis(self.basis, self.event_weight)
             ]
         )
-        self.observed = np.concatenate([sample.packed.sums(w) for w in self.by_subject])
+        self.observed = np.concatenate([sample.packed.sums(w) for w in self.by_spell])
 
     def __call__(self, coefficients: FloatArray) -> "LikelihoodAt":
         return LikelihoodAt(self, coefficients)
@@ -95,14 +97,14 @@ class LikelihoodAt:
             )
 
     @cached_property
-    def _expected(self) -> FloatArray:
-        """c: subjects x nodes."""
+    def expected(self) -> FloatArray:
+        """c, the weight of events that each spell is expected to have: spells x nodes."""
         expected = self._sample.risk_sets.exposure(self.likelihood.failing / self._totals)
         return np.multiply(expected, self._risk, out=expected)
 
     @cached_property
     def _risk_by_time(self) -> csr_array:
-        """w r of each gap, at its last time at risk: subjects x (times x nodes)."""
+        """w r of each gap, at its last time at risk: spells x (times x nodes)."""
         risk_sets = self._sample.risk_sets
         gaps = risk_sets.last_at_risk
         risk = self._risk.take(gaps.row, axis=0) * gaps.data[:, None]
@@ -116,7 +118,7 @@ class LikelihoodAt:
         return np.multiply(sums, 1 / self._totals[:, :, None], out=sums)
 
     def score(self) -> FloatArray:
-        expected = [self._sample.packed.sums(w) for w in _by_basis(self._basis, self._expected)]
+        expected = [self._sample.packed.sums(w) for w in _by_basis(self._basis, self.expected)]
         return (self.likelihood.observed - np.concatenate(expected)) * self.likelihood.free
 
     def information(self) -> FloatArray:
@@ -126,7 +128,7 @@ class LikelihoodAt:
         )
 
         def moment(by_node: FloatArray) -> FloatArray:
-            expected = _by_basis(by_node[None], self._expected)[0]
+            expected = _by_basis(by_node[None], self.expected)[0]
             return weighted_gram(z, expected) - np.tensordot(by_node, of_means, 1)
 
         if len(self._basis) == 1:
@@ -147,24 +149,49 @@ class LikelihoodAt:
         table = means.reshape(self._totals.size, -1)
         jumps = likelihood.failing / self._totals
         of_events = None
-        if len(self._basis) == 1 and jumps.min() > 0 and sample.weight.min() > 0:
+        is_positive = jumps.min() > 0 and sample.weight.min() > 0
+        if len(self._basis) == 1 and sample.entry is not None and is_positive:
             gaps, events = self._from_running_sums(jumps[:, 0])
-        else:  # signed weights can cancel, so Zbar is used before it is overwritten
+        else:  # Zbar cannot be recovered from its running sum, so use it before it is overwritten
             gaps = self._risk_by_time
             of_events = (
                 self._events(-likelihood.event_weight, sample.risk_sets.time_of_event) @ table
             )
         means *= jumps[:, :, None]
         sample.risk_sets.accumulate_forward(means)
-        surprise = (likelihood.by_subject - _by_basis(self._basis, self._expected)).T
-        for block in spans(len(sample.z), _SUBJECTS_A_BLOCK):
+        surprise = (likelihood.by_spell - _by_basis(self._basis, self.expected)).T
+        gaps = self._by_subject(gaps)
+        for block in spans(gaps.shape[0], _SUBJECTS_A_BLOCK):
             residuals = _rows(gaps, block) @ table
             residuals += _rows(events, block) @ table if of_events is None else of_events[block]
-            z, factors = sample.z[block], surprise[block]
+            self._add_own_terms(residuals, block, surprise, projection)
+            yield residuals
+
+    def _add_own_terms(
+        self, residuals: FloatArray, subjects: slice, surprise: FloatArray, projection: FloatArray
+    ) -> None:
+        """Adds the terms in Z itself: Z times the spell's observed less its expected events."""
+        z, starts = self._sample.z, self._sample.spell_starts
+        if starts is None:
+            z, factors = z[subjects], surprise[subjects]
             for part in row_blocks(z):
                 own = z[part, None, :] * factors[part, :, None]
                 residuals[part] += own.reshape(len(own), -1) @ projection
-            yield residuals
+            return
+        starts = starts[subjects.start : subjects.stop + 1]
+        spells = np.arange(starts[0], starts[-1], dtype=starts.dtype)
+        projections = np.split(projection, len(self._basis))
+        for factor, onto in zip(surprise[spells].T, projections, strict=True):
+            summing = csr_array((factor, spells, starts - starts[0]), (len(residuals), len(z)))
+            residuals += (summing @ z) @ onto
+
+    def _by_subject(self, by_spell: csr_array) -> csr_array:
+        """Adds up each subject's rows. They are neighbours, so no entry has to move."""
+        starts = self._sample.spell_starts
+        if starts is None:
+            return by_spell
+        arrays = (by_spell.data, by_spell.indices, by_spell.indptr[starts])
+        return csr_array(arrays, shape=(len(starts) - 1, by_spell.shape[1]))
 
     def _from_running_sums(self, jumps: FloatArray) -> tuple[csr_array, csr_array]:
         """Two matrices that give both terms in Zbar from the running sum of Zbar dL alone.
@@ -176,16 +203,16 @@ class LikelihoodAt:
         factor = sample.weight / jumps[time]
         gaps = self._risk_by_time
         del self._risk_by_time
-        gaps.data[sample.gap] -= factor
+        gaps.data[sample.entry] -= factor
         factor[sample.risk_sets.is_first_time[time]] = 0
         return gaps, self._events(factor[:, None], np.maximum(time - 1, 0))
 
     def _events(self, values: FloatArray, time: IntArray) -> csr_array:
-        starts = row_starts(self._sample.subject, len(self._sample.z))
-        return _by_time_and_node(values, time, starts, len(self._totals))
+        starts = row_starts(self._sample.spell, len(self._sample.z))
+        return self._by_subject(_by_time_and_node(values, time, starts, len(self._totals)))
 
     def schoenfeld_residuals(self, projection: FloatArray) -> FloatArray:
-        """w k (Z - Zbar(t))' projection, one row an event."""
+        """w k (Z - Zbar(t))' projection, one row per event."""
         sample = self._sample
         parts = projection.reshape(len(self._basis), sample.z.shape[1], -1)
         weight = self.likelihood.event_weight
@@ -196,7 +223,7 @@ class LikelihoodAt:
             events @ self._take_projected_means(projection).reshape(self._totals.size, -1)
         )
         for part, by_event in zip(parts, self._basis @ weight.T, strict=True):
-            residuals += (sample.z[sample.subject] * by_event[:, None]) @ part
+            residuals += (sample.z[sample.spell] * by_event[:, None]) @ part
         return residuals
 
     def _take_projected_means(self, projection: FloatArray) -> FloatArray:

@@ -51,9 +51,9 @@ class WeightedEvents:
         """With a `centre`, on the unit scale, the fit is local-linear about it."""
         self._design = design = data.design
         self.events = events = np.flatnonzero(weight != 0)
-        subject = data.events.subject[events]
+        spell = data.events.spell[events]
         has_event = np.zeros(len(design.z), dtype=bool)
-        has_event[subject] = True
+        has_event[spell] = True
         self._support = design.count_by_side(has_event)
         self._is_rare = self._support.min(axis=0) <= FEW_SUBJECTS
         # A guess spares a first Hessian. But only that Hessian can say why a coefficient has no
@@ -64,9 +64,10 @@ class WeightedEvents:
         self._sample = Sample(
             design.z,
             design.packed,
+            design.spell_starts,
             RiskSets(data.timeline, data.events.slot[events]),
-            subject,
-            data.events.gap[events],
+            spell,
+            None if data.events.entry is None else data.events.entry[events],
             weight[events] / weight[events].sum(),
             np.flatnonzero(design.on_sides(self._support == 0)),
         )

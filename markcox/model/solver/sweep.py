@@ -33,9 +33,10 @@ class Sweep:
     def __init__(self, data: ModelData, subjects: BoolArray) -> None:
         """A sweep over these `subjects` alone."""
         timeline = data.timeline
-        weight = timeline.weight * subjects[timeline.subject]
+        spells = subjects[data.design.subject]
+        weight = timeline.weight * spells[timeline.spell]
         self._data = replace(data, timeline=replace(timeline, weight=weight))
-        self._patterns = _Patterns(data.design.z, np.flatnonzero(subjects))
+        self._patterns = _Patterns(data.design.z, np.flatnonzero(spells))
         self._weight = data.marked_weight * subjects[data.events.subject]
         self._events = np.flatnonzero(self._weight)
         self._first_guide = None
@@ -44,7 +45,7 @@ class Sweep:
 
     def estimates(self, centre: float, bandwidths: FloatArray) -> FloatArray:
         """Standardised estimates, a row for each ascending bandwidth; NaN where there is none."""
-        size = max(self._data.counts.subjects, len(self._events))
+        size = max(len(self._data.design.z), len(self._events))
         batches = spans(len(bandwidths), _LARGEST_BATCH // size)
         return np.vstack([self._batch(centre, bandwidths[batch]) for batch in batches])
 
@@ -92,13 +93,13 @@ class Sweep:
 
 def _support(data: ModelData, events: IntArray) -> int:
     """How many levels have one of these events."""
-    has_event = np.zeros(data.counts.subjects, dtype=bool)
-    has_event[data.events.subject[events]] = True
+    has_event = np.zeros(len(data.design.z), dtype=bool)
+    has_event[data.events.spell[events]] = True
     return int(np.count_nonzero(data.design.count_by_side(has_event)))
 
 
 class _Patterns:
-    """Subjects with the same covariates, pooled."""
+    """Spells with the same covariates, pooled."""
 
     def __init__(self, z: FloatArray, members: IntArray) -> None:
         rows = z[members].view(np.dtype((np.void, z.itemsize * z.shape[1]))).ravel()
@@ -118,7 +119,7 @@ class _Guide:
         self._kept = np.where(np.isnan(estimate), np.nan, 1)
         self._extent = data.design.extent
         self._z = patterns.z
-        self._event_z = sample.z[sample.subject]
+        self._event_z = sample.z[sample.spell]
         self._left_out = np.isin(patterns.example, sample.left_out)
         self._risk_sets = risk_sets = sample.risk_sets
         self._last_at_risk = patterns.pooling @ risk_sets.last_at_risk
@@ -127,7 +128,7 @@ class _Guide:
             by_time = risk_sets.accumulate_backward(self._last_at_risk.toarray().T)
             self._at_risk = by_time[risk_sets.time_of_event]
         else:
-            events = np.arange(len(sample.subject))
+            events = np.arange(len(sample.spell))
             self._by_time = csr_array((np.ones(len(events)), (risk_sets.time_of_event, events)))
 
     def lead(self, weights: FloatArray) -> tuple[FloatArray, BoolArray]:
