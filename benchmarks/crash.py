@@ -33,7 +33,7 @@ covariates.smoker = {}
 """
 # Stands in for a full disk: writes past the limit fail, part-way, as they do there.
 WITH_FILE_LIMIT = (
-    "import resource, sys; from markcox.flows.cli import main; limit = int(sys.argv.pop(1)); "
+    "import resource, sys; from markcox.cli.main import main; limit = int(sys.argv.pop(1)); "
     "resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)); main()"
 )
 

@@ -36,7 +36,7 @@ def main() -> None:
         unchanged = statistics.median(timed_refresh(study, "Nothing has changed") for _ in range(5))
         text = study.read_text(encoding="utf-8")
         study.write_text(text.replace('label = "Sex"', 'label = "Recorded sex"'), encoding="utf-8")
-        relabelled = timed_refresh(study, "6 of 6 unchanged")
+        relabelled = timed_refresh(study, "Fit at mark 450: unchanged")
     print(f"Sources: {megabytes:.0f} MB of CSV")
     for name, seconds in {"First": first, "New label": relabelled, "Unchanged": unchanged}.items():
         print(f"{name:10} {seconds:6.2f} s {seconds / first:7.3f} of the first")

@@ -1,129 +1,87 @@
 """Many studies or variants, as subflows that share a cache, and their comparison."""
 
-from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
 
-from markcox.errors import InputError
-from markcox.flows import display, faults, tasks
-from markcox.flows.execution import Executor, Placement, execute
-from markcox.flows.pipeline import Pipeline
-from markcox.flows.plan import Plan, make_plan
-from markcox.flows.run import ALWAYS_WRITTEN
-from markcox.flows.variants import Variant, read_variants
-from markcox.storage.cache import Cache, Entry
-from markcox.storage.files import PATIENT_LEVEL
-from markcox.storage.fingerprint import InputFile, SourceChanged, digest
-from markcox.storage.manifest import is_whole, read_manifest
-from markcox.storage.output import Output
+from prefect import flow
 
-T = TypeVar("T")
-
-VARIANTS = "variants"
+from markcox.flows import tasks
+from markcox.flows.run import analyse
+from markcox.flows.runtime.guards import FLOW_OPTIONS, guarded_flow, named_after
+from markcox.flows.runtime.runners import task_runner
+from markcox.pipeline.batch import Batch, is_already_done, open_batch, open_variant
+from markcox.pipeline.plan import load_plan, save_plan
+from markcox.storage.cache import Entry
 
 
-def run_batch(paths: list[Path], out: Path, placement: Placement) -> None:
-    variants = read_variants(paths)
+@flow(name="markcox-batch", flow_run_name=named_after("files"), **FLOW_OPTIONS)
+@guarded_flow
+def run_batch(
+    files: list[str | Path] | str | Path,
+    out: str | Path,
+    workers: int | None = None,
+    dask: str | None = None,
+) -> Path:
+    """Runs many studies, or variants of one, and compares them, as `markcox batch` does.
 
-    def attempt(output: Output) -> None:
-        known: dict[Path, InputFile] = {}
-        plans = {v: _outcome(partial(_plan, v, known)) for v in variants}
-        if not any(isinstance(plan, Plan) for plan in plans.values()):
-            _raise_failures({variant.name: plan for variant, plan in plans.items()})
-        body = partial(_batch, plans, output)
-        execute("batch", paths[0].name, body, placement.sharing(output.scratch))
+    A variant that fails does not stop the others. The flow fails at its end, with the reasons.
 
-    with Output(out, display.say) as output:
-        output.require_room(["comparison.csv", "comparison.html"])
-        faults.until_sources_settle(partial(attempt, output), display.say)
+    Args:
+        files: Study files, or files of variants.
+        out: The folder to write to.
+        workers: How many fits run at once. On Dask, also how many variants do.
+        dask: The address of a Dask scheduler to send the tasks to.
 
-
-def _plan(variant: Variant, known: dict[Path, InputFile]) -> Plan:
-    return make_plan(variant.load(), variant.path, known)
-
-
-def _outcome(job: Callable[[], T]) -> T | Exception:
-    try:
-        return faults.guarded(job)
-    except Exception as fault:
-        return fault
-
-
-def _batch(plans: dict[Variant, Plan | Exception], output: Output, executor: Executor) -> None:
-    with Cache(output.folder / PATIENT_LEVEL / "cache") as cache:
-        bodies = {
-            variant.name: partial(_variant, executor, cache, plan, variant, output.folder)
-            for variant, plan in _ingested(executor, cache, plans).items()
-        }
-        outcomes = executor.subflows("variant", bodies)
-        done = {name: entry for name, entry in outcomes.items() if isinstance(entry, Entry)}
-        if done:
-            executor.call("Compare the variants", tasks.write_comparison, done, output.staging)
-            _publish(output, list(plans), set(done))
-            executor.say(f"Open {output.folder / 'comparison.html'}.")
-        _raise_failures(outcomes)
+    Returns:
+        The folder, as in `run_batch(["north.toml", "south.toml"], "regions") / "comparison.html"`.
+    """
+    paths = [Path(file) for file in (files if isinstance(files, list) else [files])]
+    with (
+        open_batch(paths, Path(out), workers) as batch,
+        task_runner(batch.output, workers, dask) as runner,
+    ):
+        for names in batch.sharing_sources():
+            batch.attempt(names, tasks.ingest_records.submit(batch.plans[names[0]]).result)
+        # On one machine, a single variant's steps already use every core.
+        summaries = _run_variants(batch, dask, (workers or runner.threads) if dask else 1)
+        if summaries:
+            compared = tasks.compare_variants.submit(summaries, batch.output.staging)
+            compared.result()
+            tasks.publish_batch(batch, wait_for=[compared])
+    return batch.output.folder
 
 
-def _ingested(
-    executor: Executor, cache: Cache, plans: dict[Variant, Plan | Exception]
-) -> dict[Variant, Plan | Exception]:
-    """Loads each distinct set of sources once. Its fault is that of every variant that needs it."""
-    loads: dict[str, object] = {}
-    ready = dict(plans)
-    for variant, plan in plans.items():
-        if isinstance(plan, Plan):
-            sources = digest(plan.stages[0].depends_on)
-            if sources not in loads:
-                loads[sources] = _outcome(partial(Pipeline(executor, cache, plan).records, 1))
-            if isinstance(fault := loads[sources], Exception):
-                ready[variant] = fault
-    return ready
+def _run_variants(batch: Batch, dask: str | None, at_once: int) -> dict[str, Entry]:
+    def run(name: str) -> Entry | None:
+        # Prefect stores a flow's parameters, and a plan's criteria may list patients. So the
+        # subflow gets the path of a file that holds its plan.
+        plan_file = save_plan(batch.plans[name], batch.output.scratch)
+        subflow = partial(run_variant, name, plan_file, batch.folder_of(name), dask)
+        return batch.attempt([name], subflow)
+
+    names = list(batch.plans)
+    if at_once == 1:
+        summaries = list(map(run, names))
+    else:
+        pool = ThreadPoolExecutor(at_once)
+        try:
+            futures = [pool.submit(copy_context().run, run, name) for name in names]
+            summaries = [future.result() for future in futures]
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return {name: summary for name, summary in zip(names, summaries, strict=True) if summary}
 
 
-def _variant(
-    executor: Executor, cache: Cache, plan: Plan | Exception, variant: Variant, out: Path
-) -> Entry:
-    if isinstance(plan, Exception):
-        raise plan
-    with Output(out / VARIANTS / variant.folder_name, executor.say) as output:
-        output.require_room(ALWAYS_WRITTEN)
-        pipeline = Pipeline(executor, cache, plan)
-        analysis = pipeline.analyse()
-        manifest = plan.manifest() | analysis.describe() | {"variant": variant.name}
-        earlier = read_manifest(output.folder) or {}
-        is_current = earlier.get("fingerprint") == manifest["fingerprint"]
-        if is_current and is_whole(output.folder, earlier):
-            executor.say("Already done.")
-        else:
-            pipeline.report(analysis, manifest, output.staging, variant.folder_name)
-            output.publish(manifest)
-    return pipeline.summary(analysis, manifest)
-
-
-def _publish(output: Output, variants: list[Variant], done: set[str]) -> None:
-    """Variants that have left the batch take their files with them."""
-    listed = [
-        {"name": v.name, "folder": f"{VARIANTS}/{v.folder_name}", "done": v.name in done}
-        for v in variants
-    ]
-    output.publish({"variants": listed})
-    current = {variant.folder_name.casefold() for variant in variants}
-    for folder in (output.folder / VARIANTS).iterdir():
-        if folder.name.casefold() not in current and "variant" in (read_manifest(folder) or {}):
-            with Output(folder, display.say) as stale:
-                stale.withdraw()
-
-
-def _raise_failures(outcomes: dict[str, T | Exception]) -> None:
-    failed = {name: fault for name, fault in outcomes.items() if isinstance(fault, Exception)}
-    for fault in failed.values():
-        if isinstance(fault, SourceChanged):
-            raise fault
-    if failed:
-        is_input = all(isinstance(fault, InputError) for fault in failed.values())
-        raise (InputError if is_input else faults.RunFailed)(
-            f"{len(failed)} of {len(outcomes)} variants failed, and are not compared. Any earlier "
-            "output of theirs is as it was. Run the batch again to redo only these.\n"
-            + "\n".join(f"- {name}: {faults.describe(fault)}" for name, fault in failed.items())
-        )
+@flow(name="markcox-variant", flow_run_name="{name}", **FLOW_OPTIONS)
+@partial(guarded_flow, restarts=False)  # only the batch can plan again
+def run_variant(name: str, plan_file: Path, folder: Path, dask: str | None) -> Entry:
+    plan = load_plan(plan_file)
+    with open_variant(plan, folder) as output, task_runner(output, plan.workers, dask):
+        analysis = analyse(plan)
+        if not is_already_done(plan, output):
+            tasks.publish_variant(
+                output, tasks.write_report.submit(analysis, output.staging).result()
+            )
+        return tasks.summarise_variant.submit(plan, analysis).result()

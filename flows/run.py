@@ -1,60 +1,46 @@
-"""One study, once: into a folder of output, or only as far as a check."""
+"""One study, from its records to its report."""
 
-import tempfile
-from functools import partial
 from pathlib import Path
 
-from markcox import report
-from markcox.findings import Findings
-from markcox.flows import display
-from markcox.flows.execution import Executor, Placement, execute
-from markcox.flows.faults import until_sources_settle
-from markcox.flows.pipeline import Pipeline
-from markcox.flows.plan import Plan, make_plan
-from markcox.pipeline.requests import check_requests
-from markcox.storage.cache import Cache
-from markcox.storage.output import Output
-from markcox.study import load_study
+from prefect import flow, unmapped
+from prefect.futures import PrefectFuture
 
-# Any other clash with the user's files is found only when ours have been made.
-ALWAYS_WRITTEN = ("estimates.csv", "report.html", "patient_level/gaps.parquet")
+from markcox.flows import tasks
+from markcox.flows.runtime.guards import FLOW_OPTIONS, guarded_flow, named_after
+from markcox.flows.runtime.runners import task_runner
+from markcox.pipeline.handles import Analysis
+from markcox.pipeline.plan import Plan
+from markcox.pipeline.run import open_run
 
 
-def run_study(path: Path, out: Path, placement: Placement) -> None:
-    study = load_study(path)
+@flow(name="markcox-run", flow_run_name=named_after("study"), **FLOW_OPTIONS)
+@guarded_flow
+def run_study(
+    study: str | Path, out: str | Path, workers: int | None = None, dask: str | None = None
+) -> Path:
+    """Takes a study to its tables, figures and report, as `markcox run` does.
 
-    def attempt() -> None:
-        plan = make_plan(study, path)
-        with Output(out, display.say) as output:
-            output.require_room(ALWAYS_WRITTEN)
-            body = partial(_run, plan, output, path.stem)
-            execute("run", path.name, body, placement.sharing(output.scratch))
+    Args:
+        study: The study file.
+        out: The folder to write to.
+        workers: How many fits run at once. By default, one per core.
+        dask: The address of a Dask scheduler to send the tasks to.
 
-    until_sources_settle(attempt, display.say)
-    display.say(f"Open {out / 'report.html'}. All in {out} can be shared, except patient_level/.")
-
-
-def _run(plan: Plan, output: Output, name: str, executor: Executor) -> None:
-    pipeline = Pipeline(executor, Cache(output.scratch / "cache"), plan)
-    analysis = pipeline.analyse()
-    manifest = plan.manifest() | analysis.describe()
-    pipeline.report(analysis, manifest, output.staging, name)
-    output.publish(manifest)
-    report.print_results(analysis.results(manifest), display.console)
+    Returns:
+        The folder, as in `run_study("study.toml", "results") / "report.html"`.
+    """
+    with open_run(Path(study), Path(out), workers) as (plan, output):
+        with task_runner(output, workers, dask):
+            report = tasks.write_report.submit(analyse(plan), output.staging).result()
+        tasks.publish_run(output, report)
+    return output.folder
 
 
-def check_study(path: Path) -> None:
-    study = load_study(path)
-
-    def body(executor: Executor) -> None:
-        with tempfile.TemporaryDirectory(prefix="markcox-") as private:
-            pipeline = Pipeline(executor, Cache(Path(private)), make_plan(study, path))
-            gaps = pipeline.records()[-1]
-            # First, since the attrition is what explains a cohort that is too small to fit.
-            report.print_findings(Findings.load(gaps.folder), study, display.console)
-            problem = pipeline.problem(gaps, study.model_settings()).value()
-            check_requests(problem, study.inference, study.prediction)
-
-    attempt = partial(execute, "check", path.name, body, Placement(direct=True))
-    until_sources_settle(attempt, display.say)
-    display.say(f"{path.name} is ready to run.")
+def analyse(plan: Plan) -> PrefectFuture[Analysis]:
+    records = tasks.ingest_records.submit(plan)  # DuckDB SQL
+    cohort = tasks.select_cohort.submit(plan, records)  # DuckDB SQL
+    gaps = tasks.build_gap_table.submit(plan, cohort)  # Polars
+    model = tasks.prepare_model.submit(plan, gaps)
+    marks = tasks.choose_windows.submit(plan, model)
+    fits = tasks.fit_mark.map(unmapped(plan), marks)  # SciPy, one task per mark
+    return tasks.run_inference.submit(plan, fits)

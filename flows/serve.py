@@ -10,16 +10,22 @@ from zoneinfo import ZoneInfo, available_timezones
 from tzlocal import get_localzone_name
 
 from markcox.errors import InputError, did_you_mean
-from markcox.flows import display
-from markcox.flows.execution import Placement
-from markcox.flows.server import prefect_api, quieten_prefect
+from markcox.flows.runtime import internals
+from markcox.flows.runtime.server import prefect_api
+from markcox.pipeline import progress
 from markcox.releases.store import Store
 from markcox.storage.fingerprint import digest
 from markcox.study import load_study
 
 
 def serve_store(
-    path: Path, store: Path, cron: str, timezone: str | None, port: int | None, placement: Placement
+    path: Path,
+    store: Path,
+    cron: str,
+    timezone: str | None,
+    port: int | None,
+    workers: int | None,
+    dask: str | None,
 ) -> None:
     load_study(path)  # its sources need not have arrived yet
     zone = timezone or get_localzone_name() or "UTC"
@@ -28,27 +34,23 @@ def serve_store(
             f"--timezone: '{zone}' is not a time zone such as America/Detroit or UTC."
             + did_you_mean(zone, zones)
         )
-    quieten_prefect()
     _next_run(cron, zone)
-    with Store(store).writing(display.say):
+    with Store(store).writing(progress.say):
         pass  # so that a folder that cannot be a store is refused now, and not at the first run
     parameters = {
         "study": str(path.absolute()),
         "store": str(store.absolute()),
-        "workers": placement.workers,
-        "dask": placement.dask,
+        "workers": workers,
+        "dask": dask,
     }
     with prefect_api(scheduling=True, port=port):
         _serve(_deployment_name(store), parameters, cron, zone)
-    display.say("Stopped.")
+    progress.say("Stopped.")
 
 
 def _next_run(cron: str, zone: str) -> datetime:
-    from prefect.server.schemas.schedules import CronSchedule
-
     try:
-        dates = asyncio.run(CronSchedule(cron=cron, timezone=zone).get_dates(n=1))
-        return dates[0].astimezone(ZoneInfo(zone))
+        return internals.next_run(cron, zone).astimezone(ZoneInfo(zone))
     except (ValueError, IndexError):
         raise InputError(
             f"--cron: '{cron}' is not a schedule that ever fires. Write minute, hour, day, month "
@@ -57,7 +59,7 @@ def _next_run(cron: str, zone: str) -> datetime:
 
 
 def _deployment_name(store: Path) -> str:
-    """One deployment a store, even where two stores' folders have the same name."""
+    """One deployment per store, even where two stores' folders have the same name."""
     name = "".join(letter if letter.isalnum() else "-" for letter in store.absolute().name)
     return f"{name}-{digest(store.resolve())[:6]}"
 
@@ -78,11 +80,11 @@ def _serve(name: str, parameters: dict[str, Any], cron: str, zone: str) -> None:
         parameters=parameters,
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
-    display.say(f"Prefect's UI is at {get_current_settings().ui_url}")
-    display.say(
+    progress.say(f"Prefect's UI is at {get_current_settings().ui_url}")
+    progress.say(
         f"Serving markcox-refresh/{name}. The next refresh is at "
         f"{_next_run(cron, zone):%Y-%m-%d %H:%M} ({zone}). Ctrl-C stops it."
     )
-    signal.signal(signal.SIGINT, runner.handle_sigterm)  # which pauses the schedule on its way out
-    signal.set_wakeup_fd(-1)  # and has its own time limit for a refresh to stop
+    internals.pause_on_ctrl_c(runner)
+    signal.set_wakeup_fd(-1)  # the runner has its own time limit for a refresh to stop
     asyncio.run(runner.start())

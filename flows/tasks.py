@@ -1,129 +1,139 @@
-"""What each task does. All but the last few fill a cache entry, given as `into`."""
+"""The steps of markcox/pipeline/ as Prefect tasks.
 
-import shutil
-import threading
-from dataclasses import asdict, dataclass
+Tasks hand each other paths and settings, never patient data, so they can run on a Dask worker.
+The tasks that publish are the exception: they run in the flow's own process, which holds the lock
+on the output folder.
+"""
+
 from pathlib import Path
-from typing import Any
 
-from markcox import report
-from markcox.findings import Findings
-from markcox.model.bandwidth.choice import choose_windows
-from markcox.model.data.model_data import prepare
-from markcox.model.fitted import FittedModel
-from markcox.model.settings import ModelSettings
-from markcox.model.solver.window_fit import Window, fit_window
-from markcox.model.threads import single_threaded_blas
-from markcox.pipeline.requests import run_requests
-from markcox.releases import release
-from markcox.storage.cache import Entry, save_value
-from markcox.storage.files import PATIENT_LEVEL, make_private, remove_tree, write_json
-from markcox.storage.manifest import Manifest
-from markcox.study import Study
+from prefect import task
 
-_drawing = threading.Lock()  # Matplotlib is not safe in threads, which Dask workers have
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """The entries that make up a fit."""
-
-    settings: ModelSettings
-    problem: Entry
-    choice: Entry
-    windows: tuple[Entry, ...]
-
-    def load(self) -> "FittedModel":
-        fits = [window.value() for window in self.windows]
-        return FittedModel(self.problem.value(), self.settings, self.choice.value(), fits)
+from markcox.flows.runtime.guards import ONCE, RETRIED, guarded_task
+from markcox.flows.runtime.records import show_tables
+from markcox.pipeline import batch, refresh, run, simulation, steps
+from markcox.pipeline.handles import (
+    Analysis,
+    MarkFit,
+    MarkToFit,
+    PreparedModel,
+    Records,
+    StagedReport,
+)
+from markcox.pipeline.plan import Plan
+from markcox.releases.store import Store
+from markcox.storage.cache import Entry
+from markcox.storage.output import Output
 
 
-@dataclass(frozen=True)
-class Analysis:
-    study: Study
-    records: tuple[Entry, ...]  # the last holds the gap table
-    fitted: Fitted
-    extras: Entry
-
-    def describe(self) -> Manifest:
-        """For the manifest: what the study left to the data or to defaults."""
-        findings = Findings.load(self.records[-1].folder)
-        used = {
-            "data_end": findings.data_end and findings.data_end.isoformat(),
-            "factor_set": findings.factor_set,
-            "mark_range": self.fitted.problem.facts["mark_range"],
-            "windows": [asdict(window) for window in self.fitted.choice.value().windows],
-        }
-        return {"used": used}
-
-    def results(self, manifest: Manifest) -> "report.RunResults":
-        return report.RunResults(
-            study=self.study,
-            fit=self.fitted.load(),
-            extras=self.extras.value(),
-            findings=Findings.load(self.records[-1].folder),
-            provenance=manifest,
-            changes=manifest.get("changes"),
-        )
+@task(name="Load the records", **RETRIED)
+@guarded_task
+def ingest_records(plan: Plan) -> Records:
+    return steps.ingest_records(plan)
 
 
-def prepare_problem(gaps: Entry, settings: ModelSettings, into: Path) -> dict[str, Any]:
-    import polars as pl
-
-    problem = prepare(pl.read_parquet(gaps.folder / "gaps.parquet", glob=False), settings)
-    save_value(problem, into)
-    return {
-        "mark_range": [float(problem.scale.low), float(problem.scale.high)],
-        "working_bytes": int(problem.working_bytes),
-    }
+@task(name="Select the cohort", **RETRIED)
+@guarded_task
+def select_cohort(plan: Plan, records: Records) -> Records:
+    return steps.select_cohort(plan, records)
 
 
-def choose_bandwidths(problem: Entry, settings: ModelSettings, into: Path) -> None:
-    with single_threaded_blas():
-        save_value(choose_windows(problem.value(), settings), into)
+@task(name="Build the gap table", **RETRIED)
+@guarded_task
+def build_gap_table(plan: Plan, cohort: Records) -> Records:
+    return steps.build_gap_table(plan, cohort)
 
 
-def fit_one_window(problem: Entry, window: "Window", into: Path) -> None:
-    save_value(fit_window(problem.value(), window), into)
+@task(name="Prepare the model", **RETRIED)
+@guarded_task
+def prepare_model(plan: Plan, gaps: Records) -> PreparedModel:
+    return steps.prepare_model(plan, gaps)
 
 
-def answer_requests(fitted: Fitted, study: Study, into: Path) -> None:
-    save_value(run_requests(fitted.load(), study.inference, study.prediction), into)
+@task(name="Choose bandwidths", **RETRIED)
+@guarded_task
+def choose_windows(plan: Plan, model: PreparedModel) -> list[MarkToFit]:
+    return steps.choose_windows(plan, model)
 
 
-def summarise_variant(analysis: Analysis, manifest: Manifest, into: Path) -> None:
-    from markcox.report.comparison import summarise
-
-    save_value(summarise(analysis.results(manifest)), into)
-
-
-def write_results(analysis: Analysis, manifest: Manifest, staging: Path) -> dict[str, str]:
-    """Stages every file of the output, and returns the Markdown for Prefect's artifacts."""
-    from markcox.report.text.markdown import attrition_markdown, results_markdown
-
-    results = analysis.results(manifest)
-    with _drawing:
-        report.write_report(results, _emptied(staging))
-    private = make_private(staging / PATIENT_LEVEL)
-    for stage in analysis.records:
-        if (stage.folder / PATIENT_LEVEL).is_dir():
-            shutil.copytree(stage.folder / PATIENT_LEVEL, private, dirs_exist_ok=True)
-    for name in (release.GAPS, release.FINDINGS):
-        shutil.copyfile(analysis.records[-1].folder / Path(name).name, staging / name)
-    write_json(staging / release.COUNTS, asdict(results.fit.counts))
-    return {"results": results_markdown(results), "attrition": attrition_markdown(results)}
+@task(name="Fit a mark", **RETRIED)
+@guarded_task
+def fit_mark(plan: Plan, mark: MarkToFit) -> MarkFit:
+    return steps.fit_mark(plan, mark)
 
 
-def write_comparison(variants: dict[str, Entry], staging: Path) -> None:
-    from markcox.report import comparison
-
-    summaries = {name: entry.value() for name, entry in variants.items()}
-    with _drawing:
-        comparison.write_comparison(summaries, _emptied(staging))
+@task(name="Test and predict", **RETRIED)
+@guarded_task
+def run_inference(plan: Plan, fits: list[MarkFit]) -> Analysis:
+    return steps.run_inference(plan, fits)
 
 
-def _emptied(staging: Path) -> Path:
-    """A retried task must not meet its own leavings."""
-    remove_tree(staging)
-    staging.mkdir()
-    return staging
+@task(name="Write the report", **RETRIED)
+@guarded_task
+def write_report(analysis: Analysis, staging: Path) -> StagedReport:
+    return steps.write_report(analysis, staging)
+
+
+@task(name="Publish", **ONCE)
+@guarded_task
+def publish_run(output: Output, report: StagedReport) -> None:
+    run.publish_run(output, report)
+    show_tables(report.markdown, output.folder)
+
+
+@task(name="Check the gates", **RETRIED)
+@guarded_task
+def check_gates(candidate: refresh.Candidate, analysis: Analysis) -> Analysis:
+    return refresh.check_gates(candidate, analysis)
+
+
+@task(name="Publish or hold", **ONCE)
+@guarded_task
+def publish_or_hold(store: Store, output: Output, report: StagedReport) -> refresh.RefreshOutcome:
+    outcome = refresh.publish_or_hold(store, output, report)
+    show_tables(report.markdown, store.held if outcome.status == "Held" else store.folder)
+    return outcome
+
+
+@task(name="Publish the variant", **ONCE)
+@guarded_task
+def publish_variant(output: Output, report: StagedReport) -> None:
+    output.publish(report.analysis.manifest)
+    show_tables(report.markdown, output.folder)
+
+
+@task(name="Summarise", **RETRIED)
+@guarded_task
+def summarise_variant(plan: Plan, analysis: Analysis) -> Entry:
+    return batch.summarise_variant(plan, analysis)
+
+
+@task(name="Compare the variants", **RETRIED)
+@guarded_task
+def compare_variants(summaries: dict[str, Entry], staging: Path) -> None:
+    batch.compare_variants(summaries, staging)
+
+
+@task(name="Publish the comparison", **ONCE)
+@guarded_task
+def publish_batch(work: batch.Batch) -> None:
+    batch.publish_batch(work)
+
+
+@task(name="Simulate", **RETRIED)
+@guarded_task
+def simulate_part(part: simulation.SimulationPart) -> Path:
+    return simulation.simulate_part(part)
+
+
+@task(name="Write the tables", **RETRIED)
+@guarded_task
+def write_simulation_tables(parts: list[simulation.SimulationPart], staging: Path) -> str:
+    return simulation.write_simulation_tables(parts, staging)
+
+
+@task(name="Publish the tables", **ONCE)
+@guarded_task
+def publish_simulation(parts: list[simulation.SimulationPart], output: Output, tables: str) -> None:
+    simulation.publish_simulation(parts, output)
+    show_tables({"tables": tables}, output.folder)

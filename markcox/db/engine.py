@@ -2,8 +2,9 @@
 
 import glob
 import shutil
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from itertools import count
 from pathlib import Path
@@ -105,6 +106,9 @@ class Engine:
         return f"{stem}_{next(self._serial)}"
 
 
+_open_engines: dict[Path, Engine] = {}
+
+
 @contextmanager
 def open_engine(settings: DuckDB, folder: Path) -> Iterator[Engine]:
     scratch = folder.absolute() / ".scratch"
@@ -120,7 +124,7 @@ def open_engine(settings: DuckDB, folder: Path) -> Iterator[Engine]:
     }
     try:
         with duckdb.connect(config=config) as connection:
-            engine = Engine(connection, scratch)
+            engine = _open_engines[scratch] = Engine(connection, scratch)
             engine.rows(
                 "set python_enable_replacements = false; set enable_progress_bar = false;"
                 "set TimeZone = 'UTC'"
@@ -136,3 +140,13 @@ def open_engine(settings: DuckDB, folder: Path) -> Iterator[Engine]:
         raise OSError(str(error)) from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+        _open_engines.pop(scratch, None)
+
+
+def interrupt_queries(folder: Path) -> None:
+    """Stops whatever DuckDB is doing under `folder` in other threads, and waits until it has."""
+    while busy := [one for at, one in _open_engines.copy().items() if at.is_relative_to(folder)]:
+        for engine in busy:
+            with suppress(duckdb.ConnectionException):  # it has just closed
+                engine.connection.interrupt()
+        time.sleep(0.05)

@@ -9,13 +9,13 @@ import re
 import tempfile
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-from .files import folder_digests, make_private, read_json, remove_tree, write_json
+from .files import folder_digests, locked, make_private, read_json, remove_tree, write_json
 from .fingerprint import code_version, digest
 
 _INDEX = "index.json"
@@ -23,7 +23,8 @@ _CONTENT = "content"
 _VALUE = "value.pickle"
 _DRAFT = "draft-"
 _LAST_GOOD = "last_good_run.json"
-_OUR_NAMES = re.compile(rf"{_DRAFT}\w+|[a-z]+-[0-9a-f]{{32}}")
+_USED = "used"
+_OUR_NAMES = re.compile(rf"{_USED}|{_DRAFT}\w+|[a-z]+-[0-9a-f]{{32}}")
 _MEMORY_BYTES = 2**30  # of values that a process keeps loaded, besides the newest
 
 _loaded: OrderedDict[str, tuple[Any, int]] = OrderedDict()
@@ -64,41 +65,47 @@ def cache_key(stage: str, *depends_on: Any) -> str:
     return f"{stage}-{digest(code_version(), *depends_on)[:32]}"
 
 
-class Cache:
-    """As a context, prunes itself. Whoever opens it must hold the folder against other runs."""
+@contextmanager
+def looking_up(cache: Path, key: str) -> Iterator[Entry | None]:
+    """Yields the entry, or None. Others who want it wait, so that it is made only once."""
+    # Steps may run on other machines, so the keys that a run used are noted in the folder.
+    used = make_private(make_private(cache) / _USED)
+    (used / key).touch()
+    with locked(used / f"{key}.lock"):
+        yield _read_entry(cache / key)
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = make_private(folder)
-        self._wanted: set[str] = set()
-        self._turns: dict[str, threading.Lock] = {}
 
-    def turn(self, key: str) -> threading.Lock:
-        """Held while finding or making an entry, so that variants run at once make it once."""
-        return self._turns.setdefault(key, threading.Lock())
+@contextmanager
+def pruning(cache: Path) -> Iterator[None]:
+    """Afterwards, keeps only what this run used; if it failed, also what the last good run did.
 
-    def find(self, key: str) -> Entry | None:
-        self._wanted.add(key)
-        return _read_entry(self.folder / key)
+    The caller must hold the folder against other runs.
+    """
+    _remove([make_private(cache) / _USED, *cache.glob(f"{_DRAFT}*")])
+    try:
+        yield
+    except BaseException:
+        _keep_only(cache, _used_keys(cache) | set(read_json(cache / _LAST_GOOD) or {}))
+        raise
+    used = _used_keys(cache)
+    with suppress(OSError):  # a full disk is no reason not to prune
+        write_json(cache / _LAST_GOOD, dict.fromkeys(used))
+    _keep_only(cache, used)
 
-    def __enter__(self) -> Self:
-        self._remove(self.folder.glob(f"{_DRAFT}*"))
-        return self
 
-    def __exit__(self, failure: type[BaseException] | None, *details: object) -> None:
-        """Keeps what this run asked for; after a failure, what the last good run did too."""
-        kept = self._wanted
-        with suppress(OSError):  # a full disk is no reason not to prune
-            if failure:
-                kept = kept | set(read_json(self.folder / _LAST_GOOD) or {})
-            else:
-                write_json(self.folder / _LAST_GOOD, dict.fromkeys(kept))
-        self._remove(place for place in self.folder.iterdir() if place.name not in kept)
+def _used_keys(cache: Path) -> set[str]:
+    return {path.name for path in (cache / _USED).glob("*") if not path.suffix}
 
-    def _remove(self, places: Iterable[Path]) -> None:
-        for place in list(places):
-            if _OUR_NAMES.fullmatch(place.name):
-                with suppress(OSError):  # a remote task may still be writing; next time will do
-                    remove_tree(place)
+
+def _keep_only(cache: Path, keys: set[str]) -> None:
+    _remove(place for place in cache.iterdir() if place.name not in keys)
+
+
+def _remove(places: Iterable[Path]) -> None:
+    for place in list(places):
+        if _OUR_NAMES.fullmatch(place.name):
+            with suppress(OSError):  # a remote task may still be writing; the next run tries again
+                remove_tree(place)
 
 
 def _read_entry(place: Path) -> Entry | None:
@@ -113,7 +120,7 @@ def _read_entry(place: Path) -> Entry | None:
 
 
 def build_entry(place: Path, fill: Filler) -> Entry:
-    """Makes the entry at `cache.folder / key`. This is the part that runs on a worker."""
+    """Makes the entry at `place`, which is the cache's folder and the key."""
     draft = Path(tempfile.mkdtemp(prefix=_DRAFT, dir=place.parent))
     try:
         facts = fill(make_private(draft / _CONTENT)) or {}
@@ -122,7 +129,7 @@ def build_entry(place: Path, fill: Filler) -> Entry:
         try:
             draft.rename(place)
         except OSError:
-            # Variants may both make a fit, and Dask may run a task twice. The first is kept.
+            # Where the file system has no locks, two tasks may both get here. The first is kept.
             if (first := _read_entry(place)) is None:
                 raise
             return first

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from importlib import metadata, resources
+from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -78,8 +79,15 @@ def code_version() -> str:
     sources = [
         (package, path.relative_to(root).as_posix(), file_digest(path))
         for package in _CODE_PACKAGES
-        for root in [Path(str(resources.files(package)))]
+        for root in [_folder_of(package)]
         for path in root.rglob("*")
         if path.suffix in _CODE_SUFFIXES
     ]
     return digest(sorted(sources), [package_version(name) for name in NUMERIC_PACKAGES])
+
+
+def _folder_of(package: str) -> Path:
+    """Found without importing it, since importing the flows loads Prefect."""
+    spec = find_spec(package)
+    assert spec and spec.origin
+    return Path(spec.origin).parent

@@ -8,10 +8,9 @@ from pathlib import Path
 import pytest
 
 from markcox import report
+from markcox.cli import main, signals
 from markcox.demo import write_demo
-from markcox.flows import cli, faults
-from markcox.flows import tasks as model
-from markcox.flows.execution import Executor
+from markcox.pipeline import faults, progress, steps
 from markcox.report.estimates_file import write_estimates
 
 STUDY = """
@@ -81,13 +80,13 @@ def registry(new_registry, tmp_path):
 @pytest.fixture
 def markcox(monkeypatch, capsys):
     """Runs a command in this process, requires its exit status, and returns what it printed."""
-    monkeypatch.setattr(faults, "stop_on_signals", lambda: None)
+    monkeypatch.setattr(signals, "stop_on_signals", lambda: None)
     monkeypatch.setattr(faults, "RETRY_DELAYS", (0, 0, 0))
 
     def run(*arguments, status=0):
         monkeypatch.setattr(sys, "argv", ["markcox", *map(str, arguments)])
         with pytest.raises(SystemExit) as stopped:
-            cli.main()
+            main.main()
         said = "".join(capsys.readouterr())
         assert stopped.value.code == status, said
         assert "Traceback" not in said
@@ -109,20 +108,21 @@ def brief_report(monkeypatch):
 
 @pytest.fixture
 def work(monkeypatch):
-    """The names of the tasks that ran, and the mark of each model that was fitted."""
+    """The steps that were not in the cache, and the mark of each model that was fitted."""
     done = {"tasks": [], "fits": []}
-    run_one, fit_window = Executor._run_one, model.fit_window
+    step, fit_window = progress.step, steps.fit_window
 
-    def spy_task(self, name, job):
-        done["tasks"].append(name)
-        return run_one(self, name, job)
+    def spy_step(title, parts=None):
+        if title != "Hash the inputs":
+            done["tasks"].append(title)
+        return step(title, parts)
 
-    def spy_fit(problem, window):
+    def spy_fit(data, window):
         done["fits"].append(window.mark)
-        return fit_window(problem, window)
+        return fit_window(data, window)
 
-    monkeypatch.setattr(Executor, "_run_one", spy_task)
-    monkeypatch.setattr(model, "fit_window", spy_fit)
+    monkeypatch.setattr(progress, "step", spy_step)
+    monkeypatch.setattr(steps, "fit_window", spy_fit)
     return done
 
 

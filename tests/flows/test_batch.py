@@ -4,7 +4,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from markcox.errors import InputError
-from markcox.flows.variants import read_variants
+from markcox.pipeline.variants import read_variants
 from markcox.report.estimates_file import read_estimates
 
 pytestmark = pytest.mark.usefixtures("brief_report")

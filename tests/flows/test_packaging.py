@@ -37,7 +37,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(shell, tmp_path):
     shell.run("python", "-m", "pip", "install", *offline, "--target", site, source)
     assert not [path for path in source_files().values() if not (site / path).is_file()]
     assert [path.parent.name for path in site.glob("*/__init__.py")] == ["markcox"]
-    program = "from markcox.flows import cli; print(cli.__file__); cli.main()"
+    program = "from markcox.cli import main; print(main.__file__); main.main()"
     said = shell.run("python", "-c", program, "demo", "--direct", cwd=tmp_path, PYTHONPATH=site)
     assert said.startswith(str(site))
     assert "Warning" not in said

@@ -2,12 +2,16 @@
 
 import os
 import re
+import shutil
 import signal
 import socket
 import subprocess
+import threading
 import time
+from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import httpx
@@ -38,26 +42,15 @@ def watch(event, arguments):
             raise OSError("not on loopback")
         if event == "socket.bind" and host:
             note(f"bind {address[1]}")
-    elif event == "open" and "problem-" in str(arguments[0]) and "value" in str(arguments[0]):
+    elif event == "open" and "/model-" in str(arguments[0]) and "value" in str(arguments[0]):
         if sys._getframe(2).f_code.co_name == "value":
             note(f"load {os.getpid()} {arguments[0]}")
 
 sys.addaudithook(watch)
 """
 PROFILES = 'active = "mine"\n[profiles.mine]\nPREFECT_RESULTS_PERSIST_BY_DEFAULT = "true"\n'
-WITH_A_LEAKY_BUG = """
-from markcox.flows import tasks as model
-from markcox.flows.cli import main
-from markcox.ingest import stage as ingestion
-
-def flaky(*arguments, ingest=ingestion.ingest):
-    ingestion.ingest = ingest
-    raise OSError(5, "P" + "0000046")
-
-ingestion.ingest = flaky
-model.prepare = lambda gaps, settings: gaps["subject"].cast(int)
-main()
-"""
+ENDLESS = "(select sum(hash(i)) from range(1000000000000) t(i)) > 0"
+FITS = ("Fit at mark 100", "Fit at mark 300", "Fit the non-mark-specific model")
 
 
 def eventually(look, seconds=180):
@@ -150,6 +143,17 @@ def tasks_of(api, run_name, last):
     return eventually(look)
 
 
+def edges(tasks):
+    """The arrows that Prefect's UI draws between tasks."""
+    names = {task["id"]: name for name, task in tasks.items()}
+    return {
+        (names[source["id"]], name)
+        for name, task in tasks.items()
+        for sources in task["task_inputs"].values()
+        for source in sources
+    }
+
+
 def test_the_demo_runs_on_a_temporary_server_that_it_stops(shell, home, seen, tmp_path):
     said = shell.run("markcox", "demo", "--out", tmp_path)
     assert "temporary Prefect server" in said
@@ -164,8 +168,7 @@ def test_the_demo_runs_on_a_temporary_server_that_it_stops(shell, home, seen, tm
 @pytest.mark.parametrize("stop", ["SIGTERM", "SIGKILL"])
 def test_a_stopped_run_leaves_no_server(shell, registry, seen, tmp_path, stop):
     log, number = tmp_path / "log", signal.Signals[stop]
-    endless = "(select sum(hash(i)) from range(1000000000000) t(i)) > 0"
-    registry.append(f'[cohort.criteria]\nendless = "{endless}"')
+    registry.append(f'[cohort.criteria]\nendless = "{ENDLESS}"')
     with running(shell, log, "markcox", "run", registry.study, "--out", tmp_path / "out") as run:
         eventually(lambda: "Load the records" in log.read_text())
         time.sleep(2)  # into DuckDB, which delays a signal's handler, or swallows its exception
@@ -222,14 +225,24 @@ def test_a_run_on_the_users_server_is_recorded_and_gives_the_direct_numbers(
     assert not re.search(r"(?m)\| +prefect", said)
     flow, direct = ((tmp_path / name / "estimates.csv").read_text() for name in ("flow", "direct"))
     assert flow == direct
-    tasks = tasks_of(api, study.name, "Write the report")
-    assert {"Load the records", "Select the cohort", "Build the gap table"} < tasks.keys()
-    assert {"Fit at mark 100", "Fit at mark 300", "Fit the non-mark-specific model"} < tasks.keys()
-    artifacts = {artifact["key"]: artifact["data"] for artifact in find(api, "artifacts")}
-    assert "Male" in artifacts["markcox-recorded-results"]
-    [row] = [
-        row for row in artifacts["markcox-recorded-attrition"].splitlines() if "consent" in row
-    ]
+    tasks = tasks_of(api, study.name, "Publish")
+    assert edges(tasks) == {
+        ("Load the records", "Select the cohort"),
+        ("Select the cohort", "Build the gap table"),
+        ("Build the gap table", "Prepare the model"),
+        ("Prepare the model", "Choose bandwidths"),
+        *(("Choose bandwidths", fit) for fit in FITS),
+        *((fit, "Test and predict") for fit in FITS),
+        ("Test and predict", "Write the report"),
+        ("Write the report", "Publish"),
+    }
+    artifacts = {
+        artifact["key"].rpartition("-")[2]: artifact["data"]
+        for artifact in find(api, "artifacts")
+        if artifact["key"].startswith("markcox-flow-")
+    }
+    assert "Male" in artifacts["results"]
+    [row] = [row for row in artifacts["attrition"].splitlines() if "consent" in row]
     assert re.search(r"(<|&lt;)11", row)
 
 
@@ -238,7 +251,7 @@ def test_failed_runs_tell_prefect_why_and_nothing_of_patients(shell, api, regist
     options = {"PREFECT_API_URL": api.base_url, **talkative}
     bug = registry.study.rename(registry.folder / "bug.toml")
     said = shell.run(
-        "python", "-c", WITH_A_LEAKY_BUG, "run", bug, "--out", tmp_path, status=1, **options
+        "python", program("leaky_bug.py"), "run", bug, "--out", tmp_path, status=1, **options
     )
     tasks = tasks_of(api, bug.name, "Prepare the model")
     assert (tasks["Load the records"]["run_count"], tasks["Prepare the model"]["run_count"]) == (
@@ -275,6 +288,149 @@ def test_the_real_rhdnase_trial_gives_rs_estimates_through_prefect(shell, api, s
     assert_frame_equal(
         ours.sort(keys)[numbers], reference.sort(keys)[numbers], abs_tol=1e-6, rel_tol=0
     )
+
+
+def program(name):
+    return Path(__file__).with_name("programs") / name
+
+
+def states_of(api, run):
+    history = api.get("/flow_run_states/", params={"flow_run_id": run["id"]}).json()
+    return [state["name"] for state in sorted(history, key=lambda state: state["timestamp"])]
+
+
+def cancel(api, run):
+    request = {"state": {"type": "CANCELLING"}}
+    api.post(f"/flow_runs/{run['id']}/set_state", json=request).raise_for_status()
+
+
+def test_the_flows_are_subflows_of_a_users_own_and_a_refresh_says_what_happened(
+    shell, api, registry
+):
+    registry.append("[gates]\nmax_cohort_shrink = 0.1")
+    registry.append("[cohort.criteria]\nconsented = \"patient_id <> 'P0000046'\"")
+    shell.run("python", program("own_flow.py"), cwd=registry.folder, PREFECT_API_URL=api.base_url)
+    [parent] = find(api, "flow_runs", flows={"name": {"any_": ["own-flow"]}})
+    children = {"parent_flow_run_id": {"any_": [parent["id"]]}}
+    runs = find(api, "flow_runs", flow_runs=children, sort="START_TIME_ASC")
+    assert [(run["state_name"], run["state_type"]) for run in runs] == [
+        ("Published", "COMPLETED"),
+        ("Unchanged", "COMPLETED"),
+        ("Published", "COMPLETED"),
+        ("Held", "FAILED"),
+        ("Published", "COMPLETED"),
+        *[("Completed", "COMPLETED")] * 3,
+        ("Failed", "FAILED"),
+    ]
+
+    def events(name):
+        request = {"filter": {"event": {"name": [name]}}}
+        return api.post("/events/filter", json=request).json()["events"]
+
+    [held] = eventually(lambda: events("markcox.refresh.held"))
+    assert "cohort shrank" in held["payload"]["reasons"][0]
+    assert held["resource"]["prefect.resource.name"] == str(registry.folder / "north/store")
+    assert len(events("markcox.refresh.unchanged")) == 1
+    failed = {
+        event["resource"]["prefect.resource.id"] for event in events("prefect.flow-run.Failed")
+    }
+    assert f"prefect.flow-run.{runs[3]['id']}" in failed  # for automations on failed runs
+    keys = [artifact["key"] for artifact in find(api, "artifacts")]
+    histories = Counter(key for key in keys if re.fullmatch("markcox-store-.*-results", key))
+    assert sorted(histories.values()) == [1, 2]
+
+
+def test_a_refresh_that_is_cancelled_through_the_api_publishes_nothing(
+    shell, api, registry, tmp_path
+):
+    store, log = tmp_path / "store", tmp_path / "log"
+    command = "python", program("paused_report.py"), "refresh", registry.study, "--store", store
+    with running(shell, log, *command, cwd=tmp_path, PREFECT_API_URL=api.base_url) as refresh:
+        eventually(lambda: (tmp_path / "paused").exists() or refresh.poll() is not None)
+        [run] = find(api, "flow_runs", flow_runs={"state": {"type": {"any_": ["RUNNING"]}}})
+        cancel(api, run)
+        (tmp_path / "paused").unlink()
+        assert refresh.wait(60) == 1
+    assert "The run was cancelled through Prefect." in log.read_text()
+    assert states_of(api, run)[-2:] == ["Cancelling", "Cancelled"]
+    assert list_releases(store) == []
+
+
+@pytest.mark.usefixtures("brief_report")
+def test_a_worker_runs_inits_deployment_and_cancels_one_from_a_git_checkout(
+    shell, api, registry, markcox, tmp_path
+):
+    root, checkout, log = Path(__file__).parents[2], tmp_path / "checkout", tmp_path / "log"
+    for name in ("markcox", "flows", "sql"):
+        shutil.copytree(root / name, checkout / name)
+    shutil.copy(root / "pyproject.toml", checkout)
+    # The query never ends, and only the checkout has it.
+    with next(checkout.glob("sql/3_cohort/*.sql")).open("a") as step:
+        step.write(f";\nselect {ENDLESS}")
+    (checkout / ".gitignore").write_text("__pycache__")
+    git = "git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-C", checkout
+    for command in (["init"], ["add", "."], ["commit", "-m", "markcox"]):
+        subprocess.run([*git, *command], check=True, capture_output=True)
+    markcox("init", tmp_path / "study")
+    shutil.copytree(registry.folder, tmp_path / "study", dirs_exist_ok=True)
+    markcox("refresh", registry.study, "--store", tmp_path / "study/store", "--direct")
+
+    options = {"PREFECT_API_URL": api.base_url, "DO_NOT_TRACK": 1}
+    api.post("/work_pools/", json={"name": "markcox", "type": "process"}).raise_for_status()
+    worker = "prefect", "worker", "start", "--pool", "markcox", "--install-policy", "never"
+    with running(shell, log, *worker, PREFECT_WORKER_QUERY_SECONDS=1, **options):
+        shell.run("prefect", "deploy", "--all", cwd=tmp_path / "study", **options)
+        from_init = api.get("/deployments/name/markcox-refresh/refresh").raise_for_status().json()
+        from_git = {
+            "name": "from-git",
+            "flow_id": from_init["flow_id"],
+            "work_pool_name": "markcox",
+            "entrypoint": "flows/refresh.py:refresh_study",
+            "pull_steps": [
+                {"prefect.deployments.steps.git_clone": {"repository": checkout.as_uri()}}
+            ],
+            "parameters": {"study": str(registry.study), "store": str(tmp_path / "other")},
+        }
+        unchanged, endless = (
+            api.post(f"/deployments/{deployment['id']}/create_flow_run", json={}).json()
+            for deployment in (from_init, api.post("/deployments/", json=from_git).json())
+        )
+        ended = {"Unchanged", "Published", "Failed", "Crashed", "Cancelled"}
+        assert eventually(lambda: ended & {*states_of(api, unchanged)}) == {"Unchanged"}
+        eventually(
+            lambda: "Load the records" in log.read_text() or ended & {*states_of(api, endless)}
+        )
+        time.sleep(2)
+        cancel(api, endless)
+        eventually(lambda: "Cancelled" in states_of(api, endless), 25)  # before a SIGKILL at 30 s
+    assert states_of(api, endless)[-3:] == ["Running", "Cancelling", "Cancelled"]
+    assert not (tmp_path / "other/patient_level/.scratch").exists()
+
+
+def test_importing_the_flows_stops_telemetry_and_leaves_the_environment(shell, tmp_path):
+    def run(module):
+        options = {"PREFECT_HOME": tmp_path / module, "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
+        return shell.run("python", program("first_import.py"), module, **options)
+
+    assert "sender started: True" in run("prefect")  # which the setting above keeps from sending
+    assert run("markcox.flows.scheduled") == "sender started: False\nenvironment changed: False\n"
+
+
+def test_a_missing_password_is_named(shell, registry, tmp_path):
+    class AsPrefectWithAPassword(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_response(200 if self.path == "/api/health" else 401)
+            self.end_headers()
+
+    with HTTPServer(("127.0.0.1", 0), AsPrefectWithAPassword) as server:
+        threading.Thread(target=server.serve_forever).start()
+        url = f"http://127.0.0.1:{server.server_port}/api"
+        try:
+            command = "markcox", "run", registry.study, "--out", tmp_path
+            said = shell.run(*command, status=1, PREFECT_API_URL=url)
+        finally:
+            server.shutdown()
+    assert "refuses your credentials. Set PREFECT_API_AUTH_STRING" in said
 
 
 @pytest.fixture(scope="module")

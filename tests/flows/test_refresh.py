@@ -9,7 +9,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from markcox import list_releases, load_release
-from markcox.flows import plan
+from markcox.pipeline import plan
 from markcox.report.estimates_file import read_estimates
 from markcox.storage import cache
 

@@ -10,8 +10,8 @@ from polars.testing import assert_frame_equal
 
 import markcox as library
 from markcox import report
-from markcox.flows import tasks as model
 from markcox.ingest import stage as ingestion
+from markcox.pipeline import steps
 from markcox.report.estimates_file import read_estimates
 
 pytestmark = pytest.mark.usefixtures("brief_report")
@@ -77,7 +77,7 @@ def test_an_unexpected_error_quotes_no_data(run, monkeypatch):
     def fail(frame, settings):
         raise KeyError(frame["subject"][0])
 
-    monkeypatch.setattr(model, "prepare", fail)
+    monkeypatch.setattr(steps, "prepare", fail)
     said = run(status=1)
     assert "Unexpected KeyError" in said
     assert "in fail" in said

@@ -8,17 +8,18 @@ from uuid import uuid4
 import pytest
 
 from markcox.storage import fingerprint
-from markcox.storage.cache import Cache, build_entry, cache_key, save_value
+from markcox.storage.cache import build_entry, cache_key, looking_up, pruning, save_value
 from markcox.storage.fingerprint import SourceChanged, read_inputs, require_unchanged
 
 
 def put(cache, name, value=1):
     key = cache_key("stage", name)
-    return cache.find(key) or build_entry(cache.folder / key, partial(save_value, value))
+    with looking_up(cache, key) as entry:
+        return entry or build_entry(cache / key, partial(save_value, value))
 
 
 def has(folder, name):
-    return Cache(folder).find(cache_key("stage", name)) is not None
+    return (folder / cache_key("stage", name)).exists()
 
 
 DAMAGE = {
@@ -32,10 +33,9 @@ DAMAGE = {
 
 @pytest.mark.parametrize("damage", DAMAGE.values(), ids=DAMAGE)
 def test_a_damaged_entry_is_made_again(tmp_path, damage):
-    cache = Cache(tmp_path)
-    damage(put(cache, "a", "first"))
-    assert put(cache, "a", "second").value() == "second"
-    assert put(cache, "a", "third").value() == "second"
+    damage(put(tmp_path, "a", "first"))
+    assert put(tmp_path, "a", "second").value() == "second"
+    assert put(tmp_path, "a", "third").value() == "second"
 
 
 def test_a_failed_stage_leaves_no_entry(tmp_path):
@@ -52,26 +52,26 @@ def test_the_first_of_two_builders_wins(tmp_path):
 def test_pruning_keeps_this_run_and_after_a_failure_the_last_good_one(tmp_path):
     (tmp_path / "draft-killed").mkdir()
     (tmp_path / "mine").mkdir()
-    with Cache(tmp_path) as cache:
-        put(cache, "good")
+    with pruning(tmp_path):
+        put(tmp_path, "good")
     for name in ("failed once", "failed twice"):
-        with pytest.raises(ZeroDivisionError), Cache(tmp_path) as cache:
-            put(cache, name)
+        with pytest.raises(ZeroDivisionError), pruning(tmp_path):
+            put(tmp_path, name)
             raise ZeroDivisionError
     assert [has(tmp_path, n) for n in ("good", "failed once", "failed twice")] == [
         True,
         False,
         True,
     ]
-    with Cache(tmp_path) as cache:
-        put(cache, "next")
+    with pruning(tmp_path):
+        put(tmp_path, "next")
     assert [has(tmp_path, n) for n in ("good", "failed twice", "next")] == [False, False, True]
     assert (tmp_path / "mine").exists()
     assert not (tmp_path / "draft-killed").exists()
 
 
 def test_a_process_loads_a_value_once_for_all_its_tasks(tmp_path, monkeypatch):
-    entry, loads, load = put(Cache(tmp_path), "a", uuid4()), [], pickle.load
+    entry, loads, load = put(tmp_path, "a", uuid4()), [], pickle.load
     monkeypatch.setattr(pickle, "load", lambda file: loads.append(1) or load(file))
     with ThreadPoolExecutor(4) as pool:
         values = set(pool.map(lambda _: pickle.loads(pickle.dumps(entry)).value(), range(20)))
@@ -79,7 +79,7 @@ def test_a_process_loads_a_value_once_for_all_its_tasks(tmp_path, monkeypatch):
 
 
 def test_the_code_version_covers_source_sql_and_numeric_libraries(tmp_path, monkeypatch):
-    monkeypatch.setattr(fingerprint.resources, "files", lambda package: tmp_path)
+    monkeypatch.setattr(fingerprint, "_folder_of", lambda package: tmp_path)
     version = fingerprint.code_version.__wrapped__
     seen = [version()]
     for name in ("step.py", "step.sql", "factors.csv"):

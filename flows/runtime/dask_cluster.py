@@ -1,15 +1,19 @@
 """Connects to the user's Dask scheduler, and checks its workers before any task is sent."""
 
+import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from prefect import get_client
+from prefect.context import SettingsContext
+from prefect.settings import Profile, get_current_settings
+
 from markcox.errors import InputError
-from markcox.flows.execution import Placement
-from markcox.flows.faults import RunFailed
-from markcox.flows.server import silence_telemetry
+from markcox.flows.runtime.server import NO_TELEMETRY
+from markcox.pipeline.faults import RunFailed
 from markcox.storage.fingerprint import code_version
 
 if TYPE_CHECKING:
@@ -20,14 +24,14 @@ _WAIT_SECONDS = 60
 
 
 @contextmanager
-def connect(placement: Placement) -> Iterator[tuple["TaskRunner[Any]", int]]:
+def connect(address: str, shared: Path) -> Iterator[tuple["TaskRunner[Any]", int]]:
     """Yields the task runner, and how many threads its workers have in all."""
     try:
         from prefect_dask import DaskTaskRunner
     except ImportError:
         raise InputError("--dask needs markcox's dask extra: pip install '.[dask]'.") from None
 
-    with DaskTaskRunner(address=placement.dask) as runner:
+    with DaskTaskRunner(address=address) as runner:
         try:
             client = runner.client
             client.wait_for_workers(1, timeout=_WAIT_SECONDS)
@@ -35,26 +39,22 @@ def connect(placement: Placement) -> Iterator[tuple["TaskRunner[Any]", int]]:
             raise InputError("--dask: write the address as tcp://HOST:PORT.") from None
         except OSError:
             raise RunFailed(
-                f"No Dask scheduler with a worker answers at {placement.dask}. Start them, or "
+                f"No Dask scheduler with a worker answers at {address}. Start them, or "
                 "correct the address."
             ) from None
-        _check_workers(client, placement.shared)
+        _check_workers(client, shared)
         yield runner, sum(client.nthreads().values())
 
 
-def _check_workers(client: "Client", shared: tuple[Path, ...]) -> None:
-    from prefect.settings import get_current_settings
-
-    with ExitStack() as stack:
-        # A new file tells shared storage from a local folder of the same name.
-        probes = [
-            Path(stack.enter_context(tempfile.NamedTemporaryFile(prefix=".probe", dir=folder)).name)
-            for folder in shared
-        ]
+def _check_workers(client: "Client", shared: Path) -> None:
+    # A new file tells shared storage from a local folder of the same name.
+    with tempfile.NamedTemporaryFile(prefix=".probe", dir=shared) as probe:
         try:
             client.run_on_scheduler(silence_telemetry)  # it imports Prefect to read our tasks
             client.run(silence_telemetry)
-            found = client.run(worker_fault, code_version(), probes, get_current_settings())
+            found = client.run(
+                worker_fault, code_version(), Path(probe.name), get_current_settings()
+            )
         except ImportError:
             raise RunFailed(
                 "Install markcox[dask] on the Dask scheduler and every worker."
@@ -64,17 +64,16 @@ def _check_workers(client: "Client", shared: tuple[Path, ...]) -> None:
             raise RunFailed(f"The Dask worker {worker} {fault}")
 
 
-def worker_fault(code: str, probes: list[Path], settings: Any) -> str | None:
-    """Runs on each worker."""
-    from prefect import get_client
-    from prefect.context import SettingsContext
-    from prefect.settings import Profile
+def silence_telemetry() -> None:
+    os.environ.update(NO_TELEMETRY)
 
+
+def worker_fault(code: str, probe: Path, settings: Any) -> str | None:
+    """Runs on each worker."""
     if code_version() != code:
         return "has other versions of markcox or its libraries. Install the same, and restart it."
-    for probe in probes:
-        if not probe.exists():
-            return f"cannot see {probe.parent}. Put that on shared storage, at the same path."
+    if not probe.exists():
+        return f"cannot see {probe.parent}. Put that on shared storage, at the same path."
     with (
         SettingsContext(profile=Profile(name="markcox"), settings=settings),
         get_client(sync_client=True) as client,

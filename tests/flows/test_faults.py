@@ -1,9 +1,6 @@
 import errno
-import operator
 import os
 import pickle
-import threading
-import time
 import traceback
 
 import duckdb
@@ -11,8 +8,7 @@ import polars as pl
 import pytest
 
 from markcox.errors import InputError
-from markcox.flows import faults
-from markcox.flows.execution import Executor, Placement
+from markcox.pipeline import faults
 
 SECRET = "P" + "1234567"
 
@@ -59,29 +55,4 @@ def test_no_value_leaves_a_task_in_an_exception(job):
     ],
 )
 def test_only_faults_that_may_pass_are_retried(error, passing):
-    assert faults.is_passing(faults.scrubbed(error)) == passing
-
-
-def test_worker_processes_give_results_in_the_order_asked():
-    executor = Executor(Placement(direct=True, workers=2, processes=True))
-    results = executor.map("Call", operator.call, {"b": os.getpid, "a": os.getppid})
-    assert list(results) == ["b", "a"]
-    assert results["b"] != os.getpid() == results["a"]
-
-
-def test_tasks_run_at_once_unless_memory_forbids():
-    meeting = threading.Barrier(2, timeout=30)
-    met = Executor(Placement(workers=2)).map("Meet", lambda _: meeting.wait(), {"a": 1, "b": 2})
-    assert set(met.values()) == {0, 1}
-
-    def thread(item):
-        time.sleep(0.01)
-        return threading.get_ident()
-
-    items = dict.fromkeys("abcd")
-    assert len(set(Executor(Placement()).map("Big", thread, items, bytes_each=10**9).values())) == 1
-
-
-def test_dask_needs_prefect():
-    with pytest.raises(InputError, match="Leave out --direct"):
-        Placement(direct=True, dask="tcp://127.0.0.1:8786")
+    assert faults.is_transient(faults.scrubbed(error)) == passing

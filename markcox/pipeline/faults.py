@@ -1,30 +1,31 @@
-"""Sorts exceptions into faults of the input, of the machine and of ours, and scrubs them.
+"""Tells errors in the input from those of the machine and our own, and makes each safe to log.
 
-DuckDB, Polars and Python itself quote values in their messages. So an exception leaves a task only
-as a new one, with no cause or context, whose every word is known to be safe to log.
+DuckDB, Polars and Python itself quote values in their messages. So an error leaves a step only as
+a new one, with no cause or context, whose every word is known to be safe.
 """
 
 import errno
 import os
 import re
-import signal
-import socket
-import threading
 import time
 import traceback
 from collections.abc import Callable
+from copy import copy
+from functools import partial, wraps
 from pathlib import Path
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from markcox.errors import InputError
 from markcox.storage.fingerprint import SourceChanged
 
+from . import progress
+
+P = ParamSpec("P")
 T = TypeVar("T")
 
 RETRY_DELAYS = (1.0, 5.0, 20.0)  # seconds
-_SECONDS_TO_STOP = 15
 
-# Faults that no short wait cures. On Windows, a file that is merely in use gives EACCES.
+# Errors that waiting does not cure. On Windows, a file that is merely in use gives EACCES.
 _LASTING = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.ENAMETOOLONG}
 _LASTING |= {errno.EISDIR, errno.ENOTDIR, errno.EEXIST}
 _LASTING |= set() if os.name == "nt" else {errno.EACCES, errno.EPERM}
@@ -34,47 +35,26 @@ class RunFailed(RuntimeError):
     """A failure that is not the input's, with a message that is safe to show."""
 
 
-stop_signals: list[int] = []
+class RunCancelled(RunFailed):
+    """The run was cancelled through Prefect."""
+
+    def __str__(self) -> str:
+        return "The run was cancelled through Prefect."
 
 
-def stop_on_signals() -> None:
-    """SIGTERM then unwinds as Ctrl-C does, so servers stop and scratch files go."""
-
-    def stop(number: int, frame: object) -> None:
-        stop_signals.append(number)
-        raise KeyboardInterrupt
-
-    for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) is not signal.SIG_IGN:  # as it is for a background job
-            signal.signal(number, stop)
-    threading.Thread(target=_end_if_stuck, args=_signal_channel(), daemon=True).start()
-
-
-def _signal_channel() -> tuple[socket.socket, socket.socket]:
-    reader, writer = socket.socketpair()
-    writer.setblocking(False)
-    signal.set_wakeup_fd(writer.fileno())
-    return reader, writer
-
-
-def _end_if_stuck(reader: socket.socket, writer: socket.socket) -> None:
-    """Deep in a long query, no handler gets to run. Ending abruptly is as safe as a kill."""
-    with reader, writer:
-        while (number := reader.recv(1)[0]) not in (signal.SIGINT, signal.SIGTERM):
-            pass
-        time.sleep(_SECONDS_TO_STOP)
-        os._exit(128 + number)
+stop_signals: list[int] = []  # the command line notes Ctrl-C and SIGTERM here
 
 
 def heed_stop() -> None:
-    """For where the handler's exception does not reach: other threads, and out of DuckDB."""
+    """A signal's exception does not reach other threads, and DuckDB replaces it with its own."""
     if stop_signals:
         raise KeyboardInterrupt
 
 
-def guarded(job: Callable[[], T]) -> T:
+def guarded(job: Callable[P, T], *arguments: P.args, **named: P.kwargs) -> T:
+    """Calls `job`, and replaces any error by one that is safe to log."""
     try:
-        return job()
+        return job(*arguments, **named)
     except BaseException as error:
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":  # Polars'
             raise
@@ -84,12 +64,8 @@ def guarded(job: Callable[[], T]) -> T:
 
 
 def scrubbed(error: BaseException) -> Exception:
-    if isinstance(error, SourceChanged):
-        return SourceChanged(error.filename)
-    if isinstance(error, InputError):
-        return InputError(str(error))
-    if isinstance(error, RunFailed):
-        return RunFailed(str(error))
+    if isinstance(error, SourceChanged | InputError | RunFailed):
+        return copy(error)  # ours are safe, and a copy has no cause, context or traceback
     if os.environ.get("MARKCOX_DEBUG"):
         traceback.print_exception(error)  # to this process's stderr, never to Prefect
     if (code := _error_number(error)) is not None:
@@ -100,6 +76,8 @@ def scrubbed(error: BaseException) -> Exception:
         return RunFailed("A worker process died, which most often means that memory ran out.")
     if type(error).__module__.startswith(("httpx", "httpcore")):
         return RunFailed("Prefect's server stopped answering. Run again, or use --direct.")
+    if type(error).__name__ == "PrefectHTTPStatusError":
+        return RunFailed(describe_refusal(error.response.status_code))  # type: ignore[attr-defined]
     places = [
         f"  {'/'.join(Path(frame.filename).parts[-2:])}, line {frame.lineno}, in {frame.name}"
         for frame in traceback.extract_tb(error.__traceback__)[-6:]
@@ -107,6 +85,18 @@ def scrubbed(error: BaseException) -> Exception:
     return RunFailed(
         f"Unexpected {type(error).__name__}. Its message is withheld, as it could quote patient "
         "data; set MARKCOX_DEBUG=1 to see it. It came from:\n" + "\n".join(places)
+    )
+
+
+def describe_refusal(status: int) -> str:
+    if status in (401, 403):
+        return (
+            "Prefect's server refuses your credentials. Set PREFECT_API_AUTH_STRING to its "
+            "user:password, or PREFECT_API_KEY for Prefect Cloud, or use --direct."
+        )
+    return (
+        f"Prefect's server answered with HTTP status {status}. Check that PREFECT_API_URL ends in "
+        "/api, and see the server's log, or use --direct."
     )
 
 
@@ -124,7 +114,7 @@ def _error_number(error: BaseException) -> int | None:
     return errno.EIO if is_io else None
 
 
-def is_passing(error: BaseException) -> bool:
+def is_transient(error: BaseException) -> bool:
     """Whether the same task may well succeed in a moment. A changed source needs a new key."""
     return (
         isinstance(error, OSError)
@@ -133,25 +123,33 @@ def is_passing(error: BaseException) -> bool:
     )
 
 
-def retrying(
-    job: Callable[[], T],
-    say: Callable[[str], None],
-    when: Callable[[BaseException], bool] = is_passing,
-) -> T:
+def retrying(job: Callable[P, T], *arguments: P.args, **named: P.kwargs) -> T:
+    """Calls `job` as `guarded` does, and again after a transient error."""
+    heed_stop()
+    return _try_again(partial(job, *arguments, **named), is_transient)
+
+
+def until_sources_settle(run: Callable[P, T]) -> Callable[P, T]:
+    """Makes `run` start again if a source changes while it is read."""
+
+    @wraps(run)
+    def restarting(*arguments: P.args, **named: P.kwargs) -> T:
+        job = partial(run, *arguments, **named)
+        return _try_again(job, lambda error: isinstance(error, SourceChanged))
+
+    return restarting
+
+
+def _try_again(job: Callable[[], T], when: Callable[[BaseException], bool]) -> T:
     for delay in RETRY_DELAYS:
         try:
             return guarded(job)
         except OSError as error:
             if not when(error):
                 raise
-            say(f"{_place(error)}{error.strerror}. Trying again in {delay:g} s.")
+            progress.say(f"{_place(error)}{error.strerror}. Trying again in {delay:g} s.")
         time.sleep(delay)
     return guarded(job)
-
-
-def until_sources_settle(attempt: Callable[[], T], say: Callable[[str], None]) -> T:
-    """Starts `attempt` afresh if a source changed under it."""
-    return retrying(attempt, say, lambda error: isinstance(error, SourceChanged))
 
 
 def _place(error: OSError) -> str:

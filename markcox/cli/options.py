@@ -14,7 +14,7 @@ Direct = Annotated[
 ]
 Workers = Annotated[
     int | None,
-    Option("--workers", min=1, metavar="N", help="Tasks to run at once; by default, one a core."),
+    Option("--workers", min=1, metavar="N", help="Fits to run at once; by default, one per core."),
 ]
 Dask = Annotated[
     str | None,

@@ -8,10 +8,12 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
-from markcox.flows import display, faults
-from markcox.flows.execution import Placement, execute
-from markcox.flows.options import Dask, Direct, Out, StoreFolder, StudyFile, Workers
-from markcox.flows.simulate import simulate
+from markcox.pipeline import faults, progress
+
+from . import launch, signals
+from .launch import RunOptions
+from .options import Dask, Direct, Out, StoreFolder, StudyFile, Workers
+from .simulate import simulate
 
 app = Typer(
     help="Mark-specific proportional hazards, from registry records to a publishable table.",
@@ -26,7 +28,7 @@ def _show_version(wanted: bool) -> None:
     if wanted:
         from markcox.storage.fingerprint import package_version
 
-        display.say(f"markcox {package_version('markcox')}")
+        progress.say(f"markcox {package_version('markcox')}")
         raise Exit
 
 
@@ -42,16 +44,15 @@ def _options(
 @app.command()
 def demo(out: Out = Path("demo"), direct: Direct = False) -> None:
     """Write a synthetic registry with its study, and run it into DIR/results."""
-    from markcox.flows.run import run_study
-    from markcox.flows.starters import write_demo_study
+    from .starters import write_demo_study
 
-    run_study(write_demo_study(out), out / "results", Placement(direct))
+    launch.run_study(write_demo_study(out), out / "results", RunOptions(direct))
 
 
 @app.command()
 def init(folder: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.")]) -> None:
-    """Write a commented study file and a cohort query to edit."""
-    from markcox.flows.starters import write_starter_study
+    """Write a commented study file, a cohort query and a prefect.yaml to edit."""
+    from .starters import write_starter_study
 
     write_starter_study(folder)
 
@@ -59,9 +60,10 @@ def init(folder: Annotated[Path, Argument(metavar="DIR", help="The folder to wri
 @app.command()
 def check(study: StudyFile) -> None:
     """Check a study and its data, and show the attrition, without fitting."""
-    from markcox.flows.run import check_study
+    from markcox.pipeline.check import check_study
 
-    check_study(study)
+    with progress.live():
+        check_study(study)
 
 
 @app.command()
@@ -69,9 +71,8 @@ def run(
     study: StudyFile, out: Out, direct: Direct = False, workers: Workers = None, dask: Dask = None
 ) -> None:
     """Take a study from its records to tables, figures and a report."""
-    from markcox.flows.run import run_study
 
-    run_study(study, out, Placement(direct, workers, dask))
+    launch.run_study(study, out, RunOptions(direct, workers, dask))
 
 
 @app.command()
@@ -86,16 +87,7 @@ def refresh(
     dask: Dask = None,
 ) -> None:
     """Add a release to a store, if anything changed."""
-    from markcox.flows.refresh import refresh_store
-
-    placement = Placement(direct, workers, dask)
-    refresh_store(
-        study,
-        store,
-        lambda body, shared: execute("refresh", study.name, body, placement.sharing(shared)),
-        display.say,
-        accept,
-    )
+    launch.refresh_study(study, store, accept, RunOptions(direct, workers, dask))
 
 
 @app.command()
@@ -117,15 +109,16 @@ def serve(
     dask: Dask = None,
 ) -> None:
     """Refresh a store on a schedule."""
+    launch.quieten_prefect()
     from markcox.flows.serve import serve_store
 
-    serve_store(study, store, cron, timezone, port, Placement(workers=workers, dask=dask))
+    serve_store(study, store, cron, timezone, port, workers, dask)
 
 
 @app.command()
 def releases(store: StoreFolder) -> None:
     """List a store's releases."""
-    from markcox.flows.releases import show_releases
+    from .releases import show_releases
 
     show_releases(store)
 
@@ -137,7 +130,7 @@ def compare(
     later: Annotated[str, Argument(help="Another, or held.")] = "latest",
 ) -> None:
     """Say what changed between two releases."""
-    from markcox.flows.releases import compare_releases
+    from .releases import compare_releases
 
     compare_releases(store, earlier, later)
 
@@ -151,9 +144,7 @@ def batch(
     dask: Dask = None,
 ) -> None:
     """Run many studies, or variants of one, and compare them."""
-    from markcox.flows.batch import run_batch
-
-    run_batch(files, out, Placement(direct, workers, dask))
+    launch.run_batch(files, out, RunOptions(direct, workers, dask))
 
 
 app.command()(simulate)
@@ -163,15 +154,15 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a log's encoding may lack a label's letters
             stream.reconfigure(errors="replace")
-    faults.stop_on_signals()
+    signals.stop_on_signals()
     try:
         faults.guarded(app)
     except Exception as fault:
-        display.show_fault(faults.describe(fault))
+        progress.show_fault(faults.describe(fault))
         sys.exit(faults.exit_status(fault))
     except (KeyboardInterrupt, SystemExit):
         if not faults.stop_signals:
             raise
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C need not wait for threads
-        display.show_fault("Stopped.")
+        progress.show_fault("Stopped.")
         sys.exit(128 + faults.stop_signals[0])

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from rich.table import Table
 
-from markcox.flows import display
+from markcox.pipeline import progress
 from markcox.privacy.disclosure import CountRange
 from markcox.releases.changes import COHORT_SIZE, describe_changes
 from markcox.releases.release import Release
@@ -23,11 +23,11 @@ def show_releases(store: Path) -> None:
     if held:
         table.add_row(*_cells(held), "not published")
     if not table.rows:
-        display.say(f"{store} has no release yet.")
+        progress.say(f"{store} has no release yet.")
         return
-    display.console.print(table)
+    progress.console.print(table)
     for reason in held.manifest["gates_failed"] if held else ():
-        display.say(f"Held back: {reason}")
+        progress.say(f"Held back: {reason}")
 
 
 def _cells(release: Release) -> list[str]:
@@ -41,6 +41,6 @@ def _cells(release: Release) -> list[str]:
 
 def compare_releases(store: Path, earlier: str, later: str) -> None:
     before, after = load_release(store, earlier), load_release(store, later)
-    display.say(f"Release {after.name}.", "bold")
+    progress.say(f"Release {after.name}.", "bold")
     for sentence in describe_changes(before, after.manifest, after.estimates):
-        display.say(sentence)
+        progress.say(sentence)

@@ -1,10 +1,11 @@
 """The studies that `demo` and `init` write. Their files are the user's from then on."""
 
+import os
 import tempfile
 from importlib import resources
 from pathlib import Path
 
-from markcox.flows import display
+from markcox.pipeline import progress
 from markcox.storage.files import files_under
 from markcox.storage.output import add_files
 
@@ -16,16 +17,23 @@ def write_demo_study(folder: Path) -> Path:
         draft = Path(name)
         study = folder / write_demo(draft).relative_to(draft)
         add_files({file: (draft / file).read_bytes() for file in files_under(draft)}, folder)
-    display.say(f"Wrote a synthetic registry, and its study {study}.")
+    progress.say(f"Wrote a synthetic registry, and its study {study}.")
     return study
 
 
 def write_starter_study(folder: Path) -> None:
     templates = {
-        "study.toml": resources.files("markcox.flows") / "study_template.toml",
+        "study.toml": resources.files("markcox.cli") / "study_template.toml",
         "cohort.sql": resources.files("markcox.sql") / "cohort_template.sql",
     }
     add_files({name: template.read_bytes() for name, template in templates.items()}, folder)
     study = folder / "study.toml"
-    display.say(f"Wrote {study} and {folder / 'cohort.sql'}.")
-    display.say(f"Edit the first to name your files and covariates. Then: markcox check {study}")
+    progress.say(f"Wrote {study} and {folder / 'cohort.sql'}.")
+    deployment = folder / "prefect.yaml"
+    if os.path.lexists(deployment):  # it may hold the user's other deployments
+        progress.say(f"{deployment} exists, and is left as it is.")
+    else:
+        template = resources.files("markcox.cli") / "prefect_template.yaml"
+        add_files({deployment.name: template.read_bytes()}, folder)
+        progress.say(f"Wrote {deployment}, for scheduled refreshes.")
+    progress.say(f"Edit study.toml to name your files and covariates. Then: markcox check {study}")

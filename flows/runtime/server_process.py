@@ -10,11 +10,10 @@ import sys
 import threading
 
 import uvicorn
-from prefect.server.api import collections
-from prefect.server.api.server import create_app
 from prefect.settings import get_current_settings
 
-from markcox.flows.server import LOOPBACK
+from markcox.flows.runtime import internals
+from markcox.flows.runtime.server import LOOPBACK
 from markcox.storage.files import locked
 
 
@@ -35,9 +34,7 @@ if __name__ == "__main__":
     kind, port = sys.argv[1:]
     _to_parent = os.dup(1)
     os.dup2(2, 1)  # nothing else may reach the parent's pipe
-    # Some pages of the UI make the server fetch these. With no address, it uses its own copies.
-    collections.KNOWN_VIEWS.update(dict.fromkeys(collections.KNOWN_VIEWS, ""))
-    app = create_app(ephemeral=kind == "temporary", final=True)
+    app = internals.server_app(is_temporary=kind == "temporary")
     server = _Server(
         uvicorn.Config(app, LOOPBACK, int(port), log_level="error", timeout_graceful_shutdown=3)
     )

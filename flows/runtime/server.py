@@ -8,46 +8,38 @@ import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import IO, TYPE_CHECKING
+from typing import IO
+
+import httpx
+from prefect import get_client
+from prefect.settings import Settings, get_current_settings
 
 from markcox.errors import InputError
-from markcox.flows import display
-from markcox.flows.faults import RunFailed
-
-if TYPE_CHECKING:
-    from prefect.settings import Settings
+from markcox.flows.runtime import internals
+from markcox.pipeline import progress
+from markcox.pipeline.faults import RunFailed, describe_refusal
 
 LOOPBACK = "127.0.0.1"
 USUAL_PORT = 4200
 _STOP_SECONDS = 20
 
 
-def silence_telemetry() -> None:
-    """For this process and its children. Prefect reads these as it is imported."""
-    os.environ["DO_NOT_TRACK"] = "1"
-    os.environ["PREFECT_SERVER_ANALYTICS_ENABLED"] = "false"
-    os.environ["PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY"] = "false"
-
-
-def quieten_prefect() -> None:
-    """Call before Prefect is imported."""
-    silence_telemetry()
-    if "PREFECT_LOGGING_LEVEL" not in os.environ:
-        # We word progress and faults ourselves. The server still gets Prefect's whole log.
-        os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+# For the processes that markcox starts, and for a Dask cluster's.
+NO_TELEMETRY = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+}
 
 
 @contextmanager
 def prefect_api(*, scheduling: bool = False, port: int | None = None) -> Iterator[None]:
     """Inside this, Prefect has a server. No profile or settings file is written to."""
-    quieten_prefect()
-    with display.live(), display.step("Load Prefect"):
-        from prefect.settings import get_current_settings
-
     settings = get_current_settings()
     if settings.api.url:
         _require_answer(settings.api.url)
-        yield
+        with _environment(NO_TELEMETRY):
+            yield
         return
     ephemeral = settings.server.ephemeral
     if not scheduling and "enabled" in ephemeral.model_fields_set and not ephemeral.enabled:
@@ -56,31 +48,31 @@ def prefect_api(*, scheduling: bool = False, port: int | None = None) -> Iterato
             "PREFECT_API_URL, or use --direct."
         )
     port = _free_port(port, USUAL_PORT if scheduling else 0)
-    with _environment(_settings_for(settings, port)), _own_server(scheduling, port):
+    with _environment(NO_TELEMETRY | _settings_for(settings, port)), _own_server(scheduling, port):
         yield
 
 
 def _require_answer(url: str) -> None:
-    from prefect import get_client
-
-    with get_client(sync_client=True) as client:
-        if client.api_healthcheck() is None:
-            return
-    shown = re.sub("//[^/]*@", "//", url)  # without any password
-    raise RunFailed(
-        f"The Prefect server at {shown} does not answer, or refuses your credentials. Start it, "
-        "correct PREFECT_API_URL, or use --direct."
-    )
+    try:
+        with get_client(sync_client=True) as client:
+            client.hello()  # unlike the health check, this needs the password
+    except httpx.HTTPStatusError as error:
+        raise RunFailed(describe_refusal(error.response.status_code)) from None
+    except (httpx.HTTPError, RuntimeError):
+        shown = re.sub("//[^/]*@", "//", url)  # without any password
+        raise RunFailed(
+            f"The Prefect server at {shown} does not answer. Start it, correct PREFECT_API_URL, "
+            "or use --direct."
+        ) from None
 
 
 @contextmanager
 def _own_server(scheduling: bool, port: int) -> Iterator[None]:
-    """Prefect's own launcher gives up after 20 s, prints as it stops, and outlives a kill."""
     kind = "scheduling" if scheduling else "temporary"
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(
-            [sys.executable, "-P", "-m", "markcox.flows.server_process", kind, str(port)],
+            [sys.executable, "-P", "-m", "markcox.flows.runtime.server_process", kind, str(port)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
@@ -91,14 +83,14 @@ def _own_server(scheduling: bool, port: int) -> Iterator[None]:
     ):
         assert server.stdin and server.stdout
         # If this is interrupted, the server is waited for: it may be migrating its database.
-        with display.live(), display.step(f"Start a {kind} Prefect server"):
+        with progress.live(), progress.step(f"Start a {kind} Prefect server"):
             if not server.stdout.readline():
                 raise _did_not_start(log)
         try:
             yield
         finally:
-            _deliver_records()
-            server.stdin.close()  # its sign to stop
+            internals.deliver_records(_STOP_SECONDS)
+            server.stdin.close()  # which tells it to stop
             with suppress(subprocess.TimeoutExpired):
                 server.wait(_STOP_SECONDS)
             server.kill()
@@ -120,7 +112,7 @@ def _did_not_start(log: IO[bytes]) -> RunFailed:
     )
 
 
-def _settings_for(settings: "Settings", port: int) -> dict[str, str]:
+def _settings_for(settings: Settings, port: int) -> dict[str, str]:
     """For our server and its clients, on top of the user's own."""
     api, address = settings.server.api, f"http://{LOOPBACK}:{port}"
     url = address + (api.base_path or "/api")
@@ -139,24 +131,13 @@ def _settings_for(settings: "Settings", port: int) -> dict[str, str]:
 @contextmanager
 def _environment(changes: Mapping[str, str]) -> Iterator[None]:
     """By environment, since threads and child processes must see the settings too."""
-    from prefect.context import refresh_global_settings_context
-
     before = {name: os.environ[name] for name in changes if name in os.environ}
     os.environ.update(changes)
-    refresh_global_settings_context()
+    internals.reread_settings()
     try:
         yield
     finally:
         for name in changes:
             os.environ.pop(name, None)
         os.environ.update(before)
-        refresh_global_settings_context()
-
-
-def _deliver_records() -> None:
-    """Logs and task states travel in the background, and must arrive before the server stops."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-
-    for worker in (APILogWorker, EventsWorker):
-        worker.drain_all(timeout=_STOP_SECONDS)
+        internals.reread_settings()

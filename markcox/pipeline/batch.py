@@ -1,0 +1,140 @@
+"""The steps that a batch adds: planning its variants, and comparing those that succeed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from markcox.errors import InputError
+from markcox.report import comparison
+from markcox.storage.cache import Entry, cache_key, pruning, save_value
+from markcox.storage.files import PATIENT_LEVEL
+from markcox.storage.fingerprint import InputFile, SourceChanged, digest
+from markcox.storage.manifest import is_whole, read_manifest
+from markcox.storage.output import Output
+
+from . import faults, progress, steps
+from .handles import Analysis
+from .plan import Plan, make_plan
+from .run import ALWAYS_WRITTEN
+from .variants import Variant, read_variants
+
+T = TypeVar("T")
+
+VARIANTS = "variants"
+
+
+@dataclass
+class Batch:
+    output: Output
+    variants: list[Variant]
+    plans: dict[str, Plan]  # by name, of the variants that have not failed
+    failures: dict[str, Exception]
+
+    def folder_of(self, name: str) -> Path:
+        [variant] = (variant for variant in self.variants if variant.name == name)
+        return self.output.folder / VARIANTS / variant.folder_name
+
+    def attempt(self, names: list[str], job: Callable[[], T]) -> T | None:
+        """Runs a job that these variants need. If it fails they fail, and the others go on."""
+        try:
+            return faults.guarded(job)
+        except faults.RunCancelled:
+            raise
+        except Exception as fault:
+            for name in names:
+                self.plans.pop(name, None)
+                self.failures[name] = fault
+                progress.say(f"[{name}] Failed. {faults.describe(fault)}")
+            return None
+
+    def sharing_sources(self) -> list[list[str]]:
+        """The variants, grouped so that one load of the records serves each group."""
+        groups: dict[str, list[str]] = {}
+        for name, plan in self.plans.items():
+            groups.setdefault(digest(plan.depends_on("ingest")), []).append(name)
+        return list(groups.values())
+
+
+@contextmanager
+def open_batch(paths: list[Path], out: Path, workers: int | None) -> Iterator[Batch]:
+    """Holds `out` and plans every variant. As it ends, it raises if any variant failed."""
+    variants = read_variants(paths)
+    with Output(out, progress.say) as output:
+        output.require_room(["comparison.csv", "comparison.html"])
+        batch, cache = Batch(output, variants, {}, {}), output.folder / PATIENT_LEVEL / "cache"
+        known: dict[Path, InputFile] = {}
+
+        def plan(variant: Variant) -> None:
+            made = make_plan(variant.load(), variant.path, cache, workers, known)
+            batch.plans[variant.name] = replace(made, details={"variant": variant.name})
+
+        for variant in variants:
+            batch.attempt([variant.name], partial(plan, variant))
+        if not batch.plans:
+            _raise_failures(batch)
+        with pruning(cache):
+            yield batch
+            _raise_failures(batch)
+
+
+@contextmanager
+def open_variant(plan: Plan, folder: Path) -> Iterator[Output]:
+    with progress.labelled(plan.details["variant"]), Output(folder, progress.say) as output:
+        output.require_room(ALWAYS_WRITTEN)
+        yield output
+
+
+def is_already_done(plan: Plan, output: Output) -> bool:
+    earlier = read_manifest(output.folder) or {}
+    is_current = earlier.get("fingerprint") == plan.manifest()["fingerprint"]
+    if is_done := is_current and is_whole(output.folder, earlier):
+        progress.say("Already done.")
+    return is_done
+
+
+def summarise_variant(plan: Plan, analysis: Analysis) -> Entry:
+    """What the comparison needs of this variant."""
+
+    def fill(into: Path) -> None:
+        save_value(comparison.summarise(analysis.results()), into)
+
+    key = cache_key("summary", analysis.manifest["fingerprint"])
+    return steps.cached(plan, "Summarise", key, fill)
+
+
+def compare_variants(summaries: dict[str, Entry], staging: Path) -> None:
+    with progress.step("Compare the variants"), steps.drawing:
+        loaded = {name: entry.value() for name, entry in summaries.items()}
+        comparison.write_comparison(loaded, steps.emptied(staging))
+
+
+def publish_batch(batch: Batch) -> None:
+    """Publishes the comparison, and removes the files of variants that have left the batch."""
+    listed = [
+        {"name": v.name, "folder": f"{VARIANTS}/{v.folder_name}", "done": v.name in batch.plans}
+        for v in batch.variants
+    ]
+    batch.output.publish({"variants": listed})
+    current = {variant.folder_name.casefold() for variant in batch.variants}
+    for folder in (batch.output.folder / VARIANTS).iterdir():
+        if folder.name.casefold() not in current and "variant" in (read_manifest(folder) or {}):
+            with Output(folder, progress.say) as stale:
+                stale.withdraw()
+    progress.say(f"Open {batch.output.folder / 'comparison.html'}.")
+
+
+def _raise_failures(batch: Batch) -> None:
+    failed = {v.name: batch.failures[v.name] for v in batch.variants if v.name in batch.failures}
+    for fault in failed.values():
+        if isinstance(fault, SourceChanged):
+            raise fault
+    if failed:
+        is_input = all(isinstance(fault, InputError) for fault in failed.values())
+        raise (InputError if is_input else faults.RunFailed)(
+            f"{len(failed)} of {len(batch.variants)} variants failed, and are not compared. Any "
+            "earlier output of theirs is as it was. Run the batch again to redo only these.\n"
+            + "\n".join(f"- {name}: {faults.describe(fault)}" for name, fault in failed.items())
+        )

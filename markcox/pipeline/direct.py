@@ -1,0 +1,94 @@
+"""What `--direct` runs: the same steps as flows/, in the same order, without Prefect.
+
+Tests hold the two to the same bytes.
+"""
+
+import multiprocessing
+import signal
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from markcox.model.threads import at_most, map_on_cores, tasks_at_once
+from markcox.simulation.scenario import Scenario
+from markcox.storage.cache import Entry, pruning
+from markcox.storage.output import Output
+
+from . import batch, progress, refresh, run, simulation, steps
+from .faults import retrying, until_sources_settle
+from .handles import Analysis
+from .plan import Plan
+
+
+def analyse(plan: Plan) -> Analysis:
+    records = retrying(steps.ingest_records, plan)
+    cohort = retrying(steps.select_cohort, plan, records)
+    gaps = retrying(steps.build_gap_table, plan, cohort)
+    model = retrying(steps.prepare_model, plan, gaps)
+    marks = retrying(steps.choose_windows, plan, model)
+    with at_most(plan.workers):
+        size = model.data.facts["working_bytes"]
+        fits = map_on_cores(lambda mark: retrying(steps.fit_mark, plan, mark), marks, size)
+    return retrying(steps.run_inference, plan, fits)
+
+
+@until_sources_settle
+def run_study(study: Path, out: Path, workers: int | None) -> None:
+    with run.open_run(study, out, workers) as (plan, output):
+        run.publish_run(output, retrying(steps.write_report, analyse(plan), output.staging))
+
+
+def make_release(candidate: refresh.Candidate, output: Output) -> refresh.RefreshOutcome:
+    with pruning(candidate.plan.cache):
+        analysis = retrying(refresh.check_gates, candidate, analyse(candidate.plan))
+        staged = retrying(steps.write_report, analysis, output.staging)
+        return refresh.publish_or_hold(candidate.store, output, staged)
+
+
+@until_sources_settle
+def run_batch(files: list[Path], out: Path, workers: int | None) -> None:
+    with batch.open_batch(files, out, workers) as work:
+        for names in work.sharing_sources():
+            work.attempt(names, partial(retrying, steps.ingest_records, work.plans[names[0]]))
+        outcomes = {
+            name: work.attempt([name], partial(_run_variant, plan, work.folder_of(name)))
+            for name, plan in dict(work.plans).items()
+        }
+        if summaries := {name: summary for name, summary in outcomes.items() if summary}:
+            retrying(batch.compare_variants, summaries, work.output.staging)
+            batch.publish_batch(work)
+
+
+def _run_variant(plan: Plan, folder: Path) -> Entry:
+    with batch.open_variant(plan, folder) as output:
+        analysis = analyse(plan)
+        if not batch.is_already_done(plan, output):
+            retrying(steps.write_report, analysis, output.staging)
+            output.publish(analysis.manifest)
+        return retrying(batch.summarise_variant, plan, analysis)
+
+
+def run_simulation(
+    out: Path, scenarios: list[Scenario], replications: int, seed: int, workers: int | None
+) -> None:
+    with simulation.open_simulation(out, scenarios, replications, seed) as (parts, output):
+        waiting = simulation.unfinished(parts)
+        # Small fits hold the interpreter's lock, so they need processes rather than threads.
+        pool = ProcessPoolExecutor(
+            workers or tasks_at_once(0),
+            multiprocessing.get_context("spawn"),  # forking would copy held locks
+            initializer=signal.signal,
+            initargs=(signal.SIGINT, signal.SIG_IGN),  # the parent answers Ctrl-C
+        )
+        try:
+            with progress.step("Simulate", len(waiting)) as advance:
+                for _ in pool.map(_simulate_part, waiting):
+                    advance()
+        finally:
+            pool.shutdown(cancel_futures=True)
+        retrying(simulation.write_simulation_tables, parts, output.staging)
+        simulation.publish_simulation(parts, output)
+
+
+def _simulate_part(part: simulation.SimulationPart) -> Path:
+    return retrying(simulation.simulate_part, part)

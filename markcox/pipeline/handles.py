@@ -1,0 +1,76 @@
+"""What steps hand to each other. These point at files in the cache, and hold no patient data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from markcox.findings import Findings
+from markcox.model.fitted import FittedModel
+from markcox.model.settings import ModelSettings
+from markcox.model.solver.window_fit import Window
+from markcox.report import RunResults
+from markcox.storage.cache import Entry
+from markcox.storage.manifest import Manifest
+from markcox.study import Study
+
+# The result of each stage of the records so far: the sources, the cohort, and the gap table.
+Records = tuple[Entry, ...]
+
+
+@dataclass(frozen=True)
+class PreparedModel:
+    records: Records
+    settings: ModelSettings  # with the range of marks filled in
+    data: Entry
+    identity: list[Any]  # all that a fit depends on, besides its window
+
+
+@dataclass(frozen=True)
+class MarkToFit:
+    model: PreparedModel
+    choice: Entry  # how all the windows were chosen
+    window: Window
+
+    @property
+    def task_name(self) -> str:
+        if self.window.mark is None:
+            return "Fit the non-mark-specific model"
+        return f"Fit at mark {str(float(self.window.mark)).removesuffix('.0')}"
+
+
+@dataclass(frozen=True)
+class MarkFit:
+    mark: MarkToFit
+    fit: Entry
+
+
+def load_fit(fits: list[MarkFit]) -> FittedModel:
+    model, choice = fits[0].mark.model, fits[0].mark.choice
+    by_window = [one.fit.value() for one in fits]
+    return FittedModel(model.data.value(), model.settings, choice.value(), by_window)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Everything that was computed, ready for the report."""
+
+    study: Study
+    records: Records
+    fits: list[MarkFit]
+    inference: Entry
+    manifest: Manifest
+
+    def results(self) -> RunResults:
+        return RunResults(
+            self.study,
+            load_fit(self.fits),
+            self.inference.value(),
+            Findings.load(self.records[-1].folder),
+            provenance=self.manifest,
+            changes=self.manifest.get("changes"),
+        )
+
+
+@dataclass(frozen=True)
+class StagedReport:
+    analysis: Analysis
+    markdown: dict[str, str]  # tables for Prefect's UI, with small counts suppressed

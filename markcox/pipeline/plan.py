@@ -1,0 +1,136 @@
+"""A study with the content of its inputs pinned, and the folders that its run works in."""
+
+import os
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from markcox.gaps import gap_inputs
+from markcox.ingest.inputs import StageInputs, cohort_inputs, ingest_inputs
+from markcox.model.settings import ModelSettings
+from markcox.storage.fingerprint import (
+    InputFile,
+    code_version,
+    digest,
+    read_inputs,
+    require_unchanged,
+)
+from markcox.storage.manifest import Manifest, new_manifest
+from markcox.study import Study
+
+from . import faults, progress
+
+# What each stage of the records reads, besides the result of the stage before it.
+STAGE_INPUTS: dict[str, Callable[[Study], StageInputs]] = {
+    "ingest": ingest_inputs,
+    "cohort": cohort_inputs,
+    "gaps": gap_inputs,
+}
+_CHANGE_NO_RESULT = ("gates", "duckdb")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What every step is given. It holds settings and paths, and no row of the data."""
+
+    study: Study
+    path: Path  # of the study file, which the study's own paths are relative to
+    files: dict[str, tuple[InputFile, ...]]  # by stage, with the digest of each
+    stage_settings: dict[str, dict[str, Any]]
+    settings: ModelSettings
+    cache: Path  # where steps keep their results
+    workers: int | None = None
+    details: Manifest = field(default_factory=dict)  # more keys for the manifest
+
+    def depends_on(self, stage: str) -> list[Any]:
+        files = [(file.path, file.sha256) for file in self.files[stage]]
+        return [self.stage_settings[stage], files]
+
+    @contextmanager
+    def reading(self, stage: str) -> Iterator[None]:
+        """Raises SourceChanged if the stage's files are not the planned ones afterwards.
+
+        That holds after an error too, since a half-written file is its likely cause.
+        """
+        try:
+            yield
+        except Exception:
+            self._require_unchanged(stage)
+            raise
+        self._require_unchanged(stage)
+
+    def _require_unchanged(self, stage: str) -> None:
+        require_unchanged(self.files[stage], STAGE_INPUTS[stage](self.study).files)
+
+    def manifest(self) -> Manifest:
+        files = dict.fromkeys(file for stage in self.files.values() for file in stage)
+        inputs = [
+            {"path": self._plain(file.path), "sha256": file.sha256, "bytes": file.size}
+            for file in files
+        ]
+        settings = self._plain(self.study.model_dump())
+        decisive = {key: value for key, value in settings.items() if key not in _CHANGE_NO_RESULT}
+        fingerprint = digest(code_version(), inputs, decisive)
+        criteria = settings["cohort"]["criteria"]
+        for name, condition in criteria.items():
+            if "patient_id" in condition.casefold():  # such as a list of patients who opted out
+                criteria[name] = "withheld, as it may name patients"
+        pinned = {"fingerprint": fingerprint, "inputs": inputs, "settings": settings}
+        return new_manifest() | pinned | self.details
+
+    def _plain(self, value: Any) -> Any:
+        """As JSON, with paths relative to the study, so that the two can move together."""
+        if isinstance(value, dict):
+            return {str(key): self._plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [self._plain(item) for item in value]
+        if isinstance(value, Path):
+            folder = self.path.parent
+            on_same_drive = value.anchor == folder.anchor
+            return Path(os.path.relpath(value, folder) if on_same_drive else value).as_posix()
+        return value.isoformat() if isinstance(value, date) else value
+
+
+def find_inputs(study: Study) -> dict[str, StageInputs]:
+    """Refuses a source or a query that is absent, without reading any data."""
+    return {stage: inputs_of(study) for stage, inputs_of in STAGE_INPUTS.items()}
+
+
+def make_plan(
+    study: Study,
+    path: Path,
+    cache: Path,
+    workers: int | None = None,
+    known: dict[Path, InputFile] | None = None,
+) -> Plan:
+    """Hashes every input that is not in `known` yet, and adds it there."""
+    known = {} if known is None else known
+    needs = find_inputs(study)
+    if unread := [file for inputs in needs.values() for file in inputs.files if file not in known]:
+        with progress.step("Hash the inputs"):
+            known |= faults.retrying(read_inputs, unread)
+    return Plan(
+        study=study,
+        path=path.absolute(),
+        files={stage: tuple(known[file] for file in need.files) for stage, need in needs.items()},
+        stage_settings={stage: need.settings for stage, need in needs.items()},
+        settings=study.model_settings(),
+        cache=cache,
+        workers=workers,
+    )
+
+
+def save_plan(plan: Plan, private: Path) -> Path:
+    path = private / f"plan-{uuid4().hex}.pickle"
+    path.write_bytes(pickle.dumps(plan))
+    return path
+
+
+def load_plan(path: Path) -> Plan:
+    plan: Plan = pickle.loads(path.read_bytes())
+    return plan

@@ -1,0 +1,164 @@
+"""Decides whether a refresh has work to do, and whether its result becomes a release.
+
+A refresh with nothing to do must be quick, so this module loads no numeric library until needed.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+from markcox.errors import InputError
+from markcox.model.settings import ModelSettings
+from markcox.releases.release import Release, verified
+from markcox.releases.store import LATEST, Store
+from markcox.storage.manifest import is_whole, read_manifest
+from markcox.storage.output import Output
+from markcox.study import Study, load_study
+
+from .plan import Plan, make_plan
+from .progress import say
+
+if TYPE_CHECKING:
+    from .handles import Analysis, StagedReport
+
+
+@dataclass(frozen=True)
+class RefreshOutcome:
+    """What a refresh did.
+
+    Attributes:
+        status: "Published", "Unchanged" or "Held".
+        release: The name of the store's latest release now, or None if it has none.
+        folder: Where the report is: that release's folder, or held/ if the status is "Held".
+        changes: What differs from the release before, with small counts suppressed.
+        reasons: What the gates objected to, also where they were overruled.
+    """
+
+    status: Literal["Published", "Unchanged", "Held"]
+    release: str | None
+    folder: Path
+    changes: tuple[str, ...] = ()
+    reasons: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        if self.status == "Unchanged":
+            return f"Nothing has changed since release {self.release}."
+        if self.status == "Published":
+            report = self.folder.parents[1] / LATEST / "report.html"
+            return f"Published release {self.release}. Open {report}."
+        return (
+            "The release is held back.\n"
+            + "".join(f"- {reason}\n" for reason in self.reasons)
+            + f"Inspect {self.folder / 'report.html'}. To publish it as it is, refresh with "
+            "--accept."
+        )
+
+
+class ReleaseHeld(InputError):
+    """A gate held a release back. `outcome` says why."""
+
+    def __init__(self, outcome: RefreshOutcome) -> None:
+        super().__init__(outcome)
+        self.outcome = outcome
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A release that may come to be."""
+
+    plan: Plan
+    store: Store
+    previous: Release | None
+    accept: bool
+
+
+@contextmanager
+def open_refresh(
+    path: Path, folder: Path, workers: int | None, accept: bool
+) -> Iterator[tuple[Candidate, Output]]:
+    """Holds the store against other refreshes, and plans the study."""
+    study, store = load_study(path), Store(folder)
+    # The inputs are hashed under the lock, or a refresh that waited could publish older data.
+    with store.writing(say) as output:
+        previous = store.latest()
+        plan = replace(
+            make_plan(study, path, store.cache, workers),
+            settings=_pinned(study, previous),
+            details={"previous": previous.name if previous else None},
+        )
+        yield Candidate(plan, store, previous, accept), output
+
+
+def _pinned(study: Study, previous: Release | None) -> ModelSettings:
+    """Unless the study gives a range of marks, each release hands its own to the next."""
+    settings = study.model_settings()
+    if settings.mark_range is not None or previous is None:
+        return settings
+    try:
+        return replace(settings, mark_range=tuple(previous.manifest["used"]["mark_range"]))
+    except InputError as error:
+        raise InputError(
+            f"{error} The range was pinned by an earlier release; set range under [marks] to "
+            "change it."
+        ) from None
+
+
+def known_outcome(candidate: Candidate) -> RefreshOutcome | None:
+    """The outcome if these very inputs were published or held before; None if there is work."""
+    store, previous, manifest = candidate.store, candidate.previous, candidate.plan.manifest()
+    if previous and previous.manifest["fingerprint"] == manifest["fingerprint"]:
+        for name in previous.manifest["files"]:
+            verified(previous, name)
+        store.drop_held(say)
+        return RefreshOutcome("Unchanged", previous.name, previous.folder)
+    held = read_manifest(store.held)
+    if held is None or any(held[key] != manifest[key] for key in ("fingerprint", "previous")):
+        if candidate.accept:  # only what is held, and so could be inspected, can be accepted
+            raise InputError(
+                "--accept: no release is held back for these inputs and settings. Refresh without "
+                "it, and inspect the result if it is held."
+            )
+        return None
+    if candidate.accept or held["settings"] != manifest["settings"]:  # a gate may be looser now
+        return None
+    if not is_whole(store.held, held):
+        return None
+    changes, reasons = tuple(held["changes"]), tuple(held["gates_failed"])
+    return RefreshOutcome("Held", held["previous"], store.held, changes, reasons)
+
+
+def check_gates(candidate: Candidate, analysis: "Analysis") -> "Analysis":
+    """Adds what changed to the manifest and, unless a gate objects, the new release's name."""
+    from markcox.releases.changes import describe_changes, published_counts
+    from markcox.releases.gates import failed_gates
+
+    results = analysis.results()
+    manifest = analysis.manifest | {"counts": published_counts(results)}
+    reasons = failed_gates(results, candidate.previous)
+    if candidate.accept or not reasons:
+        manifest["release"] = candidate.store.next_name()
+    verdict = "Accepted despite a gate" if candidate.accept else "Held back"
+    changes = [f"{verdict}: {reason}" for reason in reasons]
+    changes += describe_changes(candidate.previous, manifest, results.fit.estimates)
+    return replace(analysis, manifest=manifest | {"gates_failed": reasons, "changes": changes})
+
+
+def publish_or_hold(store: Store, output: Output, staged: "StagedReport") -> RefreshOutcome:
+    manifest = staged.analysis.manifest
+    changes, reasons = tuple(manifest["changes"]), tuple(manifest["gates_failed"])
+    if "release" not in manifest:
+        store.hold(output, manifest, say)
+        return RefreshOutcome("Held", manifest["previous"], store.held, changes, reasons)
+    release = store.add(output, manifest)
+    store.drop_held(say)
+    return RefreshOutcome("Published", release.name, release.folder, changes, reasons)
+
+
+def announce(outcome: RefreshOutcome) -> None:
+    """Prints the outcome, or raises ReleaseHeld."""
+    if outcome.status == "Held":
+        raise ReleaseHeld(outcome)
+    for sentence in (*outcome.changes, str(outcome)):
+        say(sentence)
