@@ -1,4 +1,4 @@
-"""Applies the cohort's rules in turn, counting whom each excludes."""
+"""Counts the patients whom each rule excludes, and applies the study's own criteria."""
 
 from collections.abc import Mapping
 
@@ -7,44 +7,40 @@ from markcox.db.query_text import Query
 from markcox.errors import InputError
 from markcox.findings import AttritionStep
 from markcox.ingest.user_sql import explained, over_tables
-from markcox.study.cohort import Cohort
+from markcox.study.records import Cohort
 
 
 class Attrition:
-    def __init__(self, engine: Engine, label: str, patients: int) -> None:
-        self._engine = engine
-        self.steps = [AttritionStep(rule="patients", label=label, excluded=0, remaining=patients)]
+    """`key` is the column that identifies a patient. Makes the table `unmet_criteria`."""
 
-    def record(self, rule: str, label: str, excluded: int, setting: str) -> None:
-        remaining = self.steps[-1].remaining - excluded
+    def __init__(self, engine: Engine, key: str, label: str, patients: int) -> None:
+        self._engine, self._key = engine, key
+        self.steps = [AttritionStep(rule="patients", label=label, excluded=0, remaining=patients)]
+        engine.rows(f"create table unmet_criteria ({key} varchar, criterion varchar)")
+
+    @property
+    def remaining(self) -> int:
+        return self.steps[-1].remaining
+
+    def record(self, rule: str, label: str, excluded: int) -> None:
+        remaining = self.remaining - excluded
         self.steps.append(
             AttritionStep(rule=rule, label=label, excluded=excluded, remaining=remaining)
         )
-        if not remaining:
-            raise InputError(
-                f'The cohort is empty: the last patients were excluded as "{label}". '
-                f"Check {setting}."
-            )
 
-    def exclude(self, rule: str, label: str, condition: str, setting: str) -> None:
-        """Deletes the `candidates` that meet the condition."""
-        excluded = self._engine.value(f"delete from candidates where {condition}")
-        self.record(rule, label, excluded, setting)
-
-    def apply_criteria(self, cohort: Cohort, key: str, tables: Mapping[str, str]) -> None:
+    def apply_criteria(self, cohort: Cohort, tables: Mapping[str, str]) -> None:
         """Keeps those for whom each condition is true, on every row that they have in `cohort`."""
         for label, condition in cohort.criteria.items():
             place = f"cohort.criteria.{label}"
             bare = Query(place, condition).without_semicolon()
-            query = Query(place, f"select {key}, ({bare}\n) as is_met from cohort")
-            sql = over_tables(self._engine, query, tables)
+            query = Query(place, f"select {self._key}, ({bare}\n) as is_met from cohort")
+            sql = over_tables(self._engine, query, {**tables, "cohort": "main.cohort"})
             with explained(place):
                 if self._engine.columns(f"({sql})").get("is_met") != "BOOLEAN":
                     raise InputError(f'{place}: write a condition, such as "age >= 18".')
-                self._engine.rows(
-                    f"create or replace table unmet as select {key} from ({sql}) "
-                    "where is_met is not true"
+                excluded = self._engine.value(
+                    f"insert into unmet_criteria select distinct {self._key}, $1 from ({sql}) "
+                    "where is_met is not true",
+                    label,
                 )
-            self.exclude(
-                f"criteria.{label}", f"Did not meet: {label}", f"{key} in (from unmet)", place
-            )
+            self.record(f"criteria.{label}", f"Did not meet: {label}", excluded)

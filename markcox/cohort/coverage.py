@@ -1,44 +1,37 @@
 """The days that the fills cover, beside the days that the study says they do."""
 
-from datetime import date, timedelta
-
-import polars as pl
+from datetime import date
 
 from markcox.findings import Note
-from markcox.study.cohort import Cohort
-
-_STRAY_SHARE = 0.01  # at most this share of fills (or one fill) can be mistyped future dates
-_SHORTEST_SILENCE = 7  # days without a fill, after which a date can be a stray
-_RECENT_DAYS = 30  # the days with fills from which the usual silence is learnt
+from markcox.ingest.tables.source_table import SourceTable
+from markcox.study.records import Cohort
 
 
-def latest_day(days: pl.DataFrame) -> date:
-    """The last `fill_date`, leaving out a few that follow an unusual silence."""
-    dates = days["fill_date"]
-    silences = dates.diff().dt.total_days().to_list()
-    from_here_on = days["rows"].cum_sum(reverse=True)
-    is_few = from_here_on <= max(1, _STRAY_SHARE * from_here_on[0])
-    for index in is_few.arg_true():
-        usual = max(filter(None, silences[max(index - _RECENT_DAYS, 0) : index]), default=None)
-        if usual and silences[index] > max(_SHORTEST_SILENCE, 3 * usual):
-            return dates[index - 1]
-    return dates[-1]
-
-
-def settle_data_end(cohort: Cohort, days: pl.DataFrame) -> tuple[date, list[Note]]:
-    """`days` has the `rows` of each `fill_date`, in order."""
-    latest = latest_day(days)
+def settle_data_end(cohort: Cohort, fills: SourceTable) -> tuple[date, list[Note]]:
+    """Also sets the variables `data_start` and `data_end`, which users' queries can read."""
+    engine = fills.engine
+    engine.define("fill_dates", str(fills.lookup_of("fill_date")))
+    engine.set_variables(
+        data_start=cohort.data_start,
+        given_data_end=cohort.data_end if isinstance(cohort.data_end, date) else None,
+        ends_with_followup=cohort.data_end is None,
+        reporting_lag_days=cohort.reporting_lag_days,
+    )
+    engine.step("data_end")
+    data_end, latest, strays = engine.rows(
+        "select data_end, latest_fill, stray_fills from coverage"
+    )[0]
     if isinstance(cohort.data_end, date):
         early = Note(
             code="fills_end_early",
             text="The fills stop more than a month before data_end. If the extract does too, set "
             "data_end to its last day, or patients will seem not to refill.",
         )
-        return cohort.data_end, [early] if (cohort.data_end - latest).days > 31 else []
-    strays = int(days.filter(pl.col("fill_date") > latest)["rows"].sum())
+        return data_end, [early] if (data_end - latest).days > 31 else []
     stray = Note(
         code="stray_fill_dates",
         text="{count} fills are dated well after all the others, and did not move data_end.",
         count=strays,
     )
-    return latest - timedelta(cohort.reporting_lag_days), [stray] if strays else []
+    follows_fills = cohort.data_end == "latest" or data_end == latest
+    return data_end, [stray] if strays and follows_fills else []

@@ -15,20 +15,20 @@ _NEEDS = {  # each measure, and the column of the fills that it cannot do withou
     "quantity": "quantity",
     "days_supply": "days_supply",
 }
-HISTORY_COLUMNS = {f"{d}_{m}": (d, m) for d in ("benzo", "gabapentin") for m in _NEEDS}
+HISTORY_COLUMNS = {f"{d}_{m}": _NEEDS[m] for d in ("benzo", "gabapentin") for m in _NEEDS}
 
 
-def derive_history(fills: SourceTable, columns: Iterable[str], window: tuple[int, int]) -> None:
-    """Makes the table `history`."""
-    selected = []
+def derive_history(fills: SourceTable, derived: Iterable[str], window: tuple[int, int]) -> None:
+    """Makes the table `history`, with those of the `derived` columns that belong in it."""
+    columns = [column for column in derived if column in HISTORY_COLUMNS]
     for column in columns:
-        drug, measure = HISTORY_COLUMNS[column]
-        needed = _NEEDS[measure] if {"drug", "ndc"} & set(fills.columns) else "drug"
+        needed = HISTORY_COLUMNS[column] if {"drug", "ndc"} & set(fills.columns) else "drug"
         if needed not in fills.columns:
             raise InputError(
                 f"{column} is worked out from the fills' column {needed}, which is not there. "
                 f"Name it with columns under {fills.section}, or do without {column}."
             )
-        selected.append(f"if({drug}.fills is null, 0, {drug}.{measure}) as {column}")
-    fills.engine.set_variables(history_from=window[0], history_to=window[1])
-    fills.engine.step("history", columns=", ".join(selected))
+    fills.engine.set_variables(
+        uses_history=bool(columns), history_from=window[0], history_to=window[1]
+    )
+    fills.engine.step("history")

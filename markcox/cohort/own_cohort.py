@@ -17,14 +17,20 @@ _BREACHES = {
         "a patient_id is on more than one row, and a cohort has one row per patient. Keep one, as "
         "with: qualify row_number() over (partition by patient_id order by surgery_date) = 1"
     ),
-    "patient_id not in (select patient_id from patients)": (
+    "patient_id not in (select patient_id from first_surgeries)": (
         "a patient_id is not among the surgeries. Select it from surgeries, unchanged"
     ),
 }
 
 
-def run_own_cohort(engine: Engine, query: Query, tables: Mapping[str, str]) -> list[str]:
-    """Makes the table `own_cohort`, and returns its columns."""
+def run_own_cohort(engine: Engine, query: Query | None, tables: Mapping[str, str]) -> list[str]:
+    """Makes the table `own_cohort`, empty if there is no query, and returns the query's columns."""
+    if query is None:
+        engine.rows(
+            "create table own_cohort "
+            "(patient_id varchar, surgery_date date, initial_fill_date date)"
+        )
+        return ["patient_id", "surgery_date"]
     sql = over_tables(engine, query, tables)
     with explained(query.place):
         returned = {tidy(c): (c, kind) for c, kind in engine.columns(f"({sql})").items()}
@@ -35,6 +41,7 @@ def run_own_cohort(engine: Engine, query: Query, tables: Mapping[str, str]) -> l
                     + describe_columns(required, returned)
                 )
         cells = [_cell(query, column, *returned[column]) for column in returned]
+        cells += [] if "initial_fill_date" in returned else ["null::date as initial_fill_date"]
         engine.rows(f"create table own_cohort as select {', '.join(cells)} from ({sql})")
     for condition, breach in _BREACHES.items():
         if engine.value(f"select count(*) from own_cohort where {condition}"):

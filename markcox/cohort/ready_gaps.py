@@ -32,19 +32,19 @@ def select_subjects(sources: Sources, ingested: Path) -> Findings:
     for one in (table, *events):
         sources.notes += type_columns(one, _time_columns(one), ())
     type_used_columns(sources, table)
-    engine.rows(f"create table candidates as select distinct subject from {table.typed()}")
-    kept = f"(from {table.typed()} semi join main.candidates using (subject))"
-    subjects = engine.value("select count(*) from candidates")
+    engine.define("subject_rows", table.typed())
+    subjects = engine.value("select count(distinct subject) from subject_rows")
     label = "Subjects in the gap table" if table.name == "gaps" else "Subjects in the data"
-    attrition = Attrition(engine, label, subjects)
-    attrition.apply_criteria(study.cohort, "subject", other_tables(sources) | {"cohort": kept})
-    rows = _write_rows(table, kept, sources.into)
-    in_order = f"from {kept} order by {ROW_ID}"
+    attrition = Attrition(engine, "subject", label, subjects)
+    engine.step("gap_subjects")
+    attrition.apply_criteria(study.cohort, other_tables(sources))
+    rows = _write_rows(table, "cohort", sources.into)
+    in_order = f"from cohort order by {ROW_ID}"
     fetch_covariates(sources, columns, in_order).write_parquet(sources.into / COVARIATES_FILE)
     for one in events:
         # An event of a subject who was never there stays, so that the next stage refuses it.
-        excluded = f"(from {table.typed()} anti join main.candidates using (subject))"
-        _write_rows(one, f"(from {one.typed()} anti join {excluded} using (subject))", sources.into)
+        kept = f"(from {one.typed()} anti join unmet_criteria using (subject))"
+        _write_rows(one, kept, sources.into)
     checks = [unknown_marks(rows)] if table.name == "gaps" else []
     return Findings(attrition=attrition.steps, checks=checks)
 

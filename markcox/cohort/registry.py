@@ -4,7 +4,6 @@ from pathlib import Path
 
 import polars as pl
 
-from markcox.db.engine import name
 from markcox.errors import InputError
 from markcox.findings import Findings
 from markcox.ingest.inputs import categorical_columns, cohort_queries
@@ -32,12 +31,8 @@ from .study_columns import (
 )
 
 _ROLES = [role.name for role in SURGERIES]
-_DERIVED = {  # columns that criteria and the model can use, unless the data has its own
-    "prior_opioid_fills": "candidates.prior_opioid_fills",
-    "initial_fill_date": "candidates.surgery_date + candidates.initial_day",
-    "initial_ome": "(select ome from fill_days where patient = candidates.patient and is_initial)",
-    **{column: f"history.{column}" for column in HISTORY_COLUMNS},
-}
+# Columns that criteria and the model can use, unless the data has its own.
+_DERIVED = ["prior_opioid_fills", "initial_fill_date", "initial_ome", *HISTORY_COLUMNS]
 
 
 class RegistryCohort:
@@ -48,37 +43,29 @@ class RegistryCohort:
         self.fills = load_table(self.engine, ingested, "fills")
         self.factor_set = define_fills(self.fills, self.study.dose, ingested)
         self.carried = type_used_columns(sources, self.surgeries)
+        typed = with_absent_roles(self.surgeries.for_queries(), self.surgeries.columns, SURGERIES)
         self.tables = other_tables(sources) | {
-            "surgeries": with_absent_roles(
-                self.surgeries.for_queries(), self.surgeries.columns, SURGERIES
-            ),
+            "surgeries": self.engine.define("surgeries", typed),
             "fills": "main.fills",
             "opioid_fills": "main.opioid_fills",
         }
 
     def select(self) -> Findings:
-        days = self.engine.frame(
-            f"select fill_date, sum(rows)::bigint as rows from {self.fills.lookup_of('fill_date')} "
-            "where fill_date is not null group by 1 order by 1"
-        )
-        data_end, notes = settle_data_end(self.rules, days)
-        if self.rules.data_end is None and (ends := self.surgeries.lookup_of("followup_end")):
-            # OMOP's observation periods say for themselves how far the fills reach.
-            data_end = self.engine.value(f"select max(followup_end) from {ends}") or data_end
-            notes = []
-        self.engine.set_variables(data_end=data_end, data_start=self.rules.data_start)
+        data_end, notes = settle_data_end(self.rules, self.fills)
         attrition, own_columns = self._choose_surgeries()
         given = [*self.surgeries.columns, *own_columns]
         columns = model_columns(
             self.study, dict.fromkeys([*given, *_DERIVED]), self.surgeries.label
         )
         derived = used_columns(self.study, [c for c in _DERIVED if c not in given], "")
-        self._find_candidates(initial_is_given="initial_fill_date" in own_columns)
+        initial_is_given = "initial_fill_date" in own_columns
+        self._find_candidates(initial_is_given)
         self._apply_rules(attrition, self._look_back(derived))
         self._define_cohort(derived)
-        attrition.apply_criteria(self.rules, "patient_id", self.tables | {"cohort": "main.cohort"})
-        self._write(columns, inferred=set(own_columns) - set(self.surgeries.columns))
-        found = cohort_findings(self.engine, self.study, days["fill_date"][0])
+        attrition.apply_criteria(self.rules, self.tables)
+        if attrition.remaining:
+            self._write(columns, inferred=set(own_columns) - set(self.surgeries.columns))
+        found = cohort_findings(self.engine, self.study, initial_is_given)
         return found.adding(**dict(product_findings(self.fills, self.into))).adding(
             attrition=attrition.steps, notes=notes, factor_set=self.factor_set, data_end=data_end
         )
@@ -86,27 +73,17 @@ class RegistryCohort:
     def _choose_surgeries(self) -> tuple[Attrition, list[str]]:
         """Makes `index_surgeries`: a row per patient, by the study's query or the first surgery."""
         engine = self.engine
-        others = [column for column in self.carried if column not in _ROLES]
-        listed = ", ".join(map(name, _ROLES + others))
-        engine.rows(f"create table surgeries as select {listed} from {self.tables['surgeries']}")
+        engine.set_variables(surgery_columns=_ROLES + self.carried)
         patients = engine.step("first_surgery")[0][0]
-        attrition = Attrition(engine, "Patients with a surgery", patients)
-        agreed = "".join(f", agreed({name(column)}) as {name(column)}" for column in others)
-        if self.rules.sql is None:
-            engine.step("index_surgery", chosen="patients", agreed_columns=agreed)
-            engine.rows("create view index_surgeries as from operations")
-            return attrition, []
-        query = cohort_queries(self.study)[0]
-        own = run_own_cohort(engine, query, self.tables)
-        excluded = patients - engine.value("select count(*) from own_cohort")
-        attrition.record("cohort_sql", "Not selected by the cohort query", excluded, query.place)
-        engine.step("index_surgery", chosen="own_cohort", agreed_columns=agreed)
-        rest = "".join(f", operations.{name(c)}" for c in _ROLES + others if c not in own)
-        engine.rows(
-            f"create view index_surgeries as select own_cohort.*{rest} "
-            "from own_cohort left join operations using (patient_id)"
-        )
-        return attrition, own
+        attrition = Attrition(engine, "patient_id", "Patients with a surgery", patients)
+        query = cohort_queries(self.study)[0] if self.rules.sql else None
+        own_columns = run_own_cohort(engine, query, self.tables)
+        if query:
+            excluded = patients - engine.value("select count(*) from own_cohort")
+            attrition.record("cohort_sql", "Not selected by the cohort query", excluded)
+        engine.set_variables(has_own_cohort=query is not None, own_columns=own_columns)
+        engine.step("index_surgery")
+        return attrition, own_columns
 
     def _find_candidates(self, initial_is_given: bool) -> None:
         self.engine.set_variables(
@@ -117,8 +94,7 @@ class RegistryCohort:
             initial_is_given=initial_is_given,
             from_initial_fill=self.rules.first_gap_from == "initial_fill",
         )
-        given = "chosen.initial_fill_date" if initial_is_given else "null::date"
-        self.engine.step("followup", initial_fill_date=given)
+        self.engine.step("followup")
         self.engine.step("candidates")
 
     def _look_back(self, derived: list[str]) -> int:
@@ -131,38 +107,39 @@ class RegistryCohort:
         return min(starts)
 
     def _apply_rules(self, attrition: Attrition, look_back: int) -> None:
-        rules, exclude = self.rules, attrition.exclude
-        exclude("followup", "No follow-up after surgery", "last_day <= 0", "cohort.data_end")
+        labels = self._rule_labels(look_back)
+        self.engine.set_variables(rules=list(labels), look_back=look_back)
+        self.engine.step("exclusions")
+        excluded = dict(self.engine.rows("select rule, count(*) from exclusions group by rule"))
+        for rule, label in labels.items():
+            attrition.record(rule, label, excluded.get(rule, 0))
+
+    def _rule_labels(self, look_back: int) -> dict[str, str]:
+        """The rules that apply to this study, in the order that exclusions.sql tries them."""
+        rules = self.rules
+        labels = {"followup": "No follow-up after surgery"}
         if rules.sql is None:
             if rules.data_start or "followup_start" in self.surgeries.columns:
-                label = f"Records do not cover the {-look_back} days before surgery"
-                exclude("lookback", label, f"first_day > {look_back}", "cohort.data_start")
+                labels["lookback"] = f"Records do not cover the {-look_back} days before surgery"
             if rules.opioid_naive:
-                label = "Not opioid-naive: a fill on days {} to {}".format(*rules.naive_window)
-                exclude("opioid_naive", label, "prior_opioid_fills > 0", "cohort.naive_window")
+                first, last = rules.naive_window
+                labels["opioid_naive"] = f"Not opioid-naive: a fill on days {first} to {last}"
             if rules.require_initial_fill:
-                setting = "cohort.initial_window, and that the opioids' names are recognised"
-                exclude("initial_fill", "No initial prescription", "initial_day is null", setting)
+                labels["initial_fill"] = "No initial prescription"
         if rules.first_gap_from == "initial_fill":
-            label = "No follow-up after an initial fill"
-            condition = "initial_day is null or origin >= last_day"
-            exclude("followup_after_initial", label, condition, "cohort.first_gap_from")
+            labels["followup_after_initial"] = "No follow-up after an initial fill"
+        return labels
 
     def _define_cohort(self, derived: list[str]) -> None:
+        self.engine.set_variables(derived_columns=derived)
         self.engine.step("refills")
-        if history := [column for column in derived if column in HISTORY_COLUMNS]:
-            derive_history(self.fills, history, self.rules.history_window)
-        with_history = "join history using (patient)" if history else ""
-        cells = "".join(f", {_DERIVED[column]} as {column}" for column in derived)
-        self.engine.rows(
-            "create view cohort as from index_surgeries join "
-            f"(select patient_id{cells} from candidates {with_history}) using (patient_id)"
-        )
+        derive_history(self.fills, derived, self.rules.history_window)
+        self.engine.step("cohort")
 
     def _write(self, columns: dict[str, str], inferred: set[str]) -> None:
         engine = self.engine
         patients = engine.frame(
-            "select patient, patient_id, origin, last_day from candidates order by patient"
+            "select patient, patient_id, origin, last_day from included order by patient"
         )
         patients.write_parquet(self.into / PATIENTS_FILE)
         engine.frame("from refills").write_parquet(self.into / REFILLS_FILE, compression="lz4")

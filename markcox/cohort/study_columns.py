@@ -45,7 +45,11 @@ def type_used_columns(sources: Sources, table: SourceTable) -> list[str]:
 
 
 def other_tables(sources: Sources) -> dict[str, str]:
-    return {name: sources.open(name).for_queries() for name in cohort_sources(sources.study)}
+    """The sources that only the cohort's query and criteria read."""
+    return {
+        source: sources.engine.define(f"source_{source}", sources.open(source).for_queries())
+        for source in cohort_sources(sources.study)
+    }
 
 
 def model_columns(study: Study, columns: Collection[str], label: str) -> dict[str, str]:

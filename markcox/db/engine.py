@@ -5,6 +5,7 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from importlib.resources import files
 from itertools import count
 from pathlib import Path
@@ -38,14 +39,17 @@ def read_parquet(path: Path) -> str:
 
 
 def packaged_sql(step: str) -> str:
-    """A file of sql/, by its name without folder, number or suffix."""
-    return step_file(step).read_text(encoding="utf-8")
+    return _step_files()[step].read_text(encoding="utf-8")
 
 
-def step_file(step: str) -> Path:
-    found = Path(str(files("markcox.sql"))).glob(f"**/*{step}.sql")
-    (file,) = (file for file in found if file.stem.lstrip("0123456789_") == step)
-    return file
+@cache
+def _step_files() -> dict[str, Path]:
+    """The files of sql/, by name without folder, number or suffix."""
+    return {file.stem.lstrip("0123456789_"): file for file in _sql_folder().glob("**/*.sql")}
+
+
+def _sql_folder() -> Path:
+    return Path(str(files("markcox.sql")))
 
 
 class _ArrowStream:
@@ -62,6 +66,9 @@ class Engine:
     def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
         self.connection = connection
         self.scratch = scratch
+        self.steps_run: dict[str, str] = {}  # each file's text, by its path in sql/
+        self.inputs: set[str] = set()
+        self.copies_inputs = False  # so that they outlive the files that they are read from
         self._serial = count()
 
     def rows(self, sql: str, *parameters: Any) -> list[tuple[Any, ...]]:
@@ -76,18 +83,24 @@ class Engine:
     def columns(self, relation: str) -> dict[str, str]:
         return {row[0]: row[1] for row in self.rows(f"describe select * from {relation}")}
 
-    def step(self, step: str, **fragments: str) -> list[tuple[Any, ...]]:
+    def step(self, step: str) -> list[tuple[Any, ...]]:
         """Runs a file of sql/, and returns the rows of its last statement."""
-        sql = packaged_sql(step)
-        return self.rows(sql.format(**fragments) if fragments else sql)
+        return self.rows(self.step_text(step))
 
     def step_frame(self, step: str) -> pl.DataFrame:
         """Runs a file of sql/ that is one query."""
-        return self.frame(packaged_sql(step))
+        return self.frame(self.step_text(step))
+
+    def step_text(self, step: str) -> str:
+        """The text of a file of sql/, which the caller is about to run."""
+        file = _step_files()[step].relative_to(_sql_folder()).as_posix()
+        return self.steps_run.setdefault(file, packaged_sql(step))
 
     def define(self, table: str, relation: str) -> str:
         """Gives a name to a relation that the files of sql/ read, and returns the name."""
-        self.rows(f"create or replace view {name(table)} as from {relation}")
+        kind = "table" if self.copies_inputs else "view"
+        self.rows(f"create or replace {kind} {name(table)} as from {relation}")
+        self.inputs.add(table)
         return f"main.{name(table)}"
 
     def set_variables(self, **values: Any) -> None:
@@ -116,7 +129,7 @@ def open_engine(settings: DuckDB, folder: Path) -> Iterator[Engine]:
     config: dict[str, Any] = {
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
-        "checkpoint_threshold": "1TB",  # nothing is kept, and a checkpoint stalls an update
+        "checkpoint_threshold": "1TB",  # a checkpoint stalls an update
         "enable_external_file_cache": False,
         "memory_limit": settings.memory_limit,
         "temp_directory": str(scratch / "spill"),

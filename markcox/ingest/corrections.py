@@ -41,6 +41,7 @@ _CODES = [role.name for role in FILLS if role.kind == "code"]
 def define_source_fills(fills: SourceTable) -> None:
     words = missing_words(fills.source, is_text=False)
     fills.engine.set_variables(
+        fill_columns=fills.columns,
         missing_codes=sorted(word.upper() for word in words),
         has_own_missing_codes=bool(fills.source.missing),
     )

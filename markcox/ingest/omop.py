@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from markcox.db.engine import Engine, packaged_sql
+from markcox.db.engine import Engine
 from markcox.db.query_text import Query
 from markcox.errors import InputError
 from markcox.findings import Note
@@ -57,8 +57,8 @@ _WITHOUT = {  # the tables that may be absent, and what follows
 }
 
 
-def packaged_query(name: str) -> Query:
-    return Query(f"markcox's omop_{name}.sql", packaged_sql(f"omop_{name}"))
+def packaged_query(engine: Engine, name: str) -> Query:
+    return Query(f"markcox's omop_{name}.sql", engine.step_text(f"omop_{name}"))
 
 
 def relations(

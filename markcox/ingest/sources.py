@@ -99,7 +99,7 @@ class Sources:
         folder = self.into if name in self.stored else self.engine.scratch
         if name in ROLES and name not in self.study.sources:
             self.engine.set_variables(procedure_concepts=source.procedure_concepts)
-            query = omop.packaged_query(name)
+            query = omop.packaged_query(self.engine, name)
             parents, lacks = omop.relations(self.engine, query, self.open_if_there)
             self.notes += [note for note in lacks if note not in self.notes]
             snapshots = [self._snapshot_query(name, query, parents, folder)]

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from markcox.db.engine import open_engine
+from markcox.db.kept import keeping
 from markcox.drugs.factors import own_factors
 from markcox.drugs.names import checked_names
 from markcox.errors import InputError
@@ -16,11 +17,12 @@ from .linkage import link
 from .sources import Sources
 
 
-def ingest(study: Study, into: Path) -> None:
+def ingest(study: Study, into: Path, keep_db: Path | None = None) -> None:
+    """With `keep_db`, the stage's tables are left in a new DuckDB file of that name."""
     own_factors(study.dose)  # a slip here should not wait for the files to be read
     checked_names(study.dose.names)
     stored = study.ready_sources or ["surgeries", "fills"]
-    with open_engine(study.duckdb, into) as engine:
+    with open_engine(study.duckdb, into) as engine, keeping(engine, keep_db, "ingest"):
         sources = Sources(engine, study, into, stored)
         tables = [_open_with_rows(sources, name) for name in stored]
         findings = _ready(sources, tables) if study.ready_sources else _registry(sources, *tables)

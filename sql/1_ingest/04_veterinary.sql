@@ -5,7 +5,8 @@ create or replace table veterinary_fills as
 select "row id"
 from source_fills
 anti join undispensed_fills using ("row id")
-where species or regexp_matches(
-    regexp_replace(lower(specialty), '\.|\bvet\.?[\s\pZ]+(affairs|admin|center)', '', 'g'),
-    'veterinar|\b(vet|dvm|vmd)\b'
-);
+where ('species' in getvariable('fill_columns') or 'specialty' in getvariable('fill_columns'))
+    and (species or regexp_matches(
+        regexp_replace(lower(specialty), '\.|\bvet\.?[\s\pZ]+(affairs|admin|center)', '', 'g'),
+        'veterinar|\b(vet|dvm|vmd)\b'
+    ));

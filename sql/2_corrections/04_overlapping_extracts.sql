@@ -11,9 +11,9 @@ where row_id in (
         where getvariable('has_several_files')
     ),
     copies as (
-        select *, row_number() over (partition by file, compared order by rx_number, content) as copy
+        select *, row_number() over (partition by file, compared order by rx_number, content, row_id) as copy
         from keyed
     )
     select row_id from copies
-    qualify row_number() over (partition by compared, copy order by rx_number, content) > 1
+    qualify row_number() over (partition by compared, copy order by rx_number, content, row_id) > 1
 );

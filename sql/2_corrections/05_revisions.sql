@@ -24,7 +24,7 @@ set set_aside = case when place > 1 then 'Replaced by a revision' end,
 from (
     select
         row_id,
-        row_number() over (one_fill order by fill_date desc, amount, content) as place,
+        row_number() over (one_fill order by fill_date desc, amount, content, row_id) as place,
         count(distinct (product, quantity, ome)) over one_fill as versions
     from (from after_revisions where is_fill and set_aside is null)
     where status = 'revision'

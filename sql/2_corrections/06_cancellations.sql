@@ -39,13 +39,13 @@ qualify row_number() over (
 create or replace table pairs as
 with undoings as (
     select *, row_number() over (
-        partition by patient_id, prescription, fill_date, amount order by is_same_day desc, status desc
+        partition by patient_id, prescription, fill_date, amount order by is_same_day desc, status desc, row_id
     ) as place
     from targets
 ),
 fills as (
     select *, row_number() over (
-        partition by patient_id, prescription, fill_date, amount order by content
+        partition by patient_id, prescription, fill_date, amount order by content, row_id
     ) as place
     from (from after_cancellations where is_fill and set_aside is null) semi join targets using (patient_id, prescription, fill_date)
 )

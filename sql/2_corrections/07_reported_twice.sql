@@ -17,6 +17,6 @@ where row_id in (
     select row_id from filled_in
     qualify row_number() over (
         partition by patient_id, prescription, fill_date, refill_number, partial_fill, product, amount
-        order by content
+        order by content, row_id
     ) > 1
 );

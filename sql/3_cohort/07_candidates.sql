@@ -1,5 +1,6 @@
+-- Reads: followup, opioid_timeline.  Makes: opioid_use, candidates.
 -- What the cohort's rules need to know of each patient. Windows include both their ends.
-create table opioid_use as
+create or replace table opioid_use as
 select
     patient,
     count(*) filter (
@@ -14,7 +15,7 @@ from opioid_timeline
 join followup using (patient)
 group by patient;
 
-create table candidates as
+create or replace table candidates as
 select
     patient, patient_id, surgery_date, first_day, last_day,
     coalesce(prior_opioid_fills, 0) as prior_opioid_fills,
@@ -22,4 +23,4 @@ select
     -- The day from which the first gap runs.
     if(getvariable('from_initial_fill'), greatest(initial_day, 0), 0) as origin
 from followup
-left join opioid_use using (patient)
+left join opioid_use using (patient);

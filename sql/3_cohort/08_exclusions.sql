@@ -1,0 +1,21 @@
+-- Reads: candidates.  Makes: applies, exclusions, eligible.
+-- A patient is excluded by the first rule that they fail, and each rule is a line of the
+-- attrition table. The study's settings decide which rules apply.
+create or replace macro applies(rule) as list_contains(getvariable('rules'), rule);
+
+create or replace table exclusions as
+select
+    patient,
+    case
+        when last_day <= 0 then 'followup'
+        when applies('lookback') and first_day > getvariable('look_back') then 'lookback'
+        when applies('opioid_naive') and prior_opioid_fills > 0 then 'opioid_naive'
+        when applies('initial_fill') and initial_day is null then 'initial_fill'
+        when applies('followup_after_initial') and (initial_day is null or origin >= last_day)
+            then 'followup_after_initial'
+    end as rule,
+    patient_id
+from candidates
+where rule is not null;
+
+create or replace table eligible as from candidates anti join exclusions using (patient);

@@ -1,0 +1,27 @@
+-- Reads: index_surgeries, eligible, fill_days, history, unmet_criteria.
+-- Makes: included, cohort, refills.
+-- The study's criteria are conditions on `cohort`. They are tried one at a time, and each adds the
+-- patients who fail it to unmet_criteria, which takes them out of these views.
+create or replace view included as from eligible anti join unmet_criteria using (patient_id);
+
+create or replace view cohort as
+with derived as (
+    select
+        patient_id,
+        prior_opioid_fills,
+        surgery_date + initial_day as initial_fill_date,
+        initial.ome as initial_ome,
+        history.*
+    from included
+    join history using (patient)
+    left join (select patient, any_value(ome) as ome from fill_days where is_initial group by patient)
+        as initial using (patient)
+)
+from index_surgeries
+join (
+    select columns(lambda name: name = 'patient_id' or name in getvariable('derived_columns'))
+    from derived
+) using (patient_id);
+
+create or replace view refills as
+select patient, day, ome from fill_days semi join included using (patient) where not is_initial;

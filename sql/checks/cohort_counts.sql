@@ -1,0 +1,36 @@
+-- Reads: surgery_rows, chosen_rows, tied, followup, opioid_use, included, refills, coverage.
+-- Makes: rows, one for each count in the report's data quality table and warnings.
+with in_cohort as (
+    select
+        count(*) as total,
+        count(*) filter (patient_id in (from tied)) as merged_surgeries,
+        count(*) filter (patient_id in (
+            select patient_id from included anti join chosen_rows using (patient_id)
+            where getvariable('has_own_cohort')
+        )) as no_surgery_row,
+        count(*) filter (initial_day is null) as no_initial_fill,
+        -- Their look-back starts over a month before any fill in the data.
+        count(*) filter (
+            first_day is null
+            and surgery_date + getvariable('naive_from') + 31 < (select first_fill from coverage)
+        ) as short_look_back
+    from included
+),
+counted as (
+    select
+        count(*) as total,
+        count(*) filter (least(discharge_date, death_date) < surgery_date) as dates_out_of_order
+    from surgery_rows
+    union all by name
+    select count(*) as total, count(*) filter (fills_after_death > 0) as fills_after_death
+    from followup left join opioid_use using (patient)
+    union all by name
+    select
+        count(*) as total,
+        count(*) filter (ome is null) as unknown_dose,
+        count(*) filter (ome > getvariable('implausible_above')) as implausible_dose
+    from refills
+    union all by name
+    from in_cohort
+)
+select code, count, total from counted unpivot (count for code in (columns(* exclude (total))))
