@@ -365,7 +365,7 @@ def test_a_worker_runs_inits_deployment_and_cancels_one_from_a_git_checkout(
         shutil.copytree(root / name, checkout / name)
     shutil.copy(root / "pyproject.toml", checkout)
     # The query never ends, and only the checkout has it.
-    with next(checkout.glob("sql/3_cohort/*.sql")).open("a") as step:
+    with next(checkout.glob("sql/3_cohort/*_exclusions.sql")).open("a") as step:
         step.write(f";\nselect {ENDLESS}")
     (checkout / ".gitignore").write_text("__pycache__")
     git = "git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-C", checkout
