@@ -50,8 +50,27 @@ def describe_changes(before: Release | None, after: Manifest, estimates: pl.Data
         f"Compared with {before.name}.",
         *_causes(*pair),
         *describe_counts(before.manifest["counts"], after["counts"], smallest),
-        *describe_estimates(in_units_of(before, after["settings"]["covariates"]), estimates),
+        *_compare_estimates(before, after["settings"], estimates),
     ]
+
+
+def method_of(settings: dict[str, Any]) -> str:
+    """Releases from before there was a choice of method all used the marginal one."""
+    return str(settings["model"].get("method", "marginal"))
+
+
+def _compare_estimates(
+    before: Release, settings: dict[str, Any], estimates: pl.DataFrame
+) -> Iterator[str]:
+    was, now = method_of(before.manifest["settings"]), method_of(settings)
+    if was != now:
+        yield (
+            f"The method changed from {was} to {now}. Their ratios measure different things, so "
+            "the estimates are not compared."
+        )
+        return
+    ratio = "rate ratio" if now == "rates" else "hazard ratio"
+    yield from describe_estimates(in_units_of(before, settings["covariates"]), estimates, ratio)
 
 
 def _causes(before: Manifest, after: Manifest) -> Iterator[str]:
@@ -145,7 +164,9 @@ def estimate_moves(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def describe_estimates(before: pl.DataFrame, after: pl.DataFrame) -> Iterator[str]:
+def describe_estimates(
+    before: pl.DataFrame, after: pl.DataFrame, ratio: str = "hazard ratio"
+) -> Iterator[str]:
     moves = estimate_moves(before, after)
     notable = moves.filter(pl.col("move").abs() >= NOTABLE_MOVE)
     if notable.height:
@@ -158,7 +179,7 @@ def describe_estimates(before: pl.DataFrame, after: pl.DataFrame) -> Iterator[st
         yield f"No estimate moved{f' by more than {largest} standard errors' if largest else ''}."
     for row in notable.head(_MOST_LISTED).iter_rows(named=True):
         yield (
-            f"{estimate_name(row)}: the hazard ratio went from {row['hazard_ratio_before']:.3g} to "
+            f"{estimate_name(row)}: the {ratio} went from {row['hazard_ratio_before']:.3g} to "
             f"{row['hazard_ratio']:.3g} ({row['move']:+.1f} standard errors)."
         )
     old, new = (

@@ -16,7 +16,7 @@ import polars as pl
 from markcox.findings import Findings
 from markcox.study.refresh import Gates
 
-from .changes import estimate_moves, estimate_name, in_units_of
+from .changes import estimate_moves, estimate_name, in_units_of, method_of
 from .release import COUNTS, FINDINGS, Release, verified
 
 if TYPE_CHECKING:
@@ -31,6 +31,7 @@ class Measures:
     findings: Findings
     counts: dict[str, int]  # the fit's
     estimates: pl.DataFrame
+    method: str = "marginal"
 
     @property
     def unknown_share(self) -> float:
@@ -39,13 +40,17 @@ class Measures:
 
 def failed_gates(results: "RunResults", previous: Release | None) -> list[str]:
     gates = results.study.gates
-    now = Measures(results.findings, asdict(results.fit.counts), results.fit.estimates)
+    settings = results.study.model_dump()
+    now = Measures(
+        results.findings, asdict(results.fit.counts), results.fit.estimates, method_of(settings)
+    )
     before = None
     if previous and gates != Gates():
         before = Measures(
             Findings.load(verified(previous, FINDINGS).parent),
             json.loads(verified(previous, COUNTS).read_bytes()),
-            in_units_of(previous, results.study.model_dump()["covariates"]),
+            in_units_of(previous, settings["covariates"]),
+            method_of(previous.manifest["settings"]),
         )
     return reasons_to_hold(gates, now, before)
 
@@ -115,7 +120,9 @@ def last_month_share(fills_by_month: dict[str, int], end: date) -> float | None:
 
 
 def _estimate_move(limit: float, now: Measures, before: Measures | None) -> Iterator[str]:
-    if before:
+    if before and before.method != now.method:
+        yield f"The method changed from {before.method} to {now.method}, so no move can be judged"
+    elif before:
         for row in estimate_moves(before.estimates, now.estimates).head(1).iter_rows(named=True):
             if abs(row["move"]) > limit:
                 yield f"{estimate_name(row)} moved by more than {limit:g} standard errors"

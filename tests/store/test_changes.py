@@ -1,5 +1,6 @@
 import re
 from calendar import monthrange
+from dataclasses import replace
 from datetime import date
 from types import SimpleNamespace
 
@@ -10,7 +11,12 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from markcox.findings import Findings, SourceRows
-from markcox.releases.changes import describe_counts, describe_estimates, in_units_of
+from markcox.releases.changes import (
+    describe_changes,
+    describe_counts,
+    describe_estimates,
+    in_units_of,
+)
 from markcox.releases.gates import Measures, last_month_share, reasons_to_hold
 from markcox.study.refresh import Gates
 
@@ -78,6 +84,27 @@ def test_estimates_move_in_earlier_standard_errors():
         "Newly estimated: age at 100.",
         "No longer estimated: race (Other) at 50.",
     ]
+
+
+def test_ratios_of_different_methods_are_not_compared():
+    def manifest(**model):
+        settings = {"report": {"smallest_count": 11}, "covariates": {}, "model": model}
+        used = {"data_end": None, "mark_range": [0, 1], "windows": []}
+        return {"settings": settings, "inputs": [], "code": "", "used": used, "counts": {}}
+
+    def said(before, after):
+        release = SimpleNamespace(name="1", manifest=before, estimates=measures().estimates)
+        return " ".join(describe_changes(release, after, measures(effect=1.0).estimates))
+
+    rates = manifest(method="rates")
+    assert "from marginal to rates" in said(manifest(), rates)
+    assert "went from" not in said(manifest(), rates)
+    assert "the rate ratio went from 1 to 2.72" in said(rates, rates)
+    assert "the hazard ratio went" in said(manifest(), manifest(method="marginal"))
+    [reason] = reasons_to_hold(
+        Gates(max_estimate_move=3), replace(measures(), method="rates"), measures()
+    )
+    assert "method changed from marginal to rates" in reason
 
 
 TEN_A_DAY = {f"2019-{month:02}": 10 * monthrange(2019, month)[1] for month in range(1, 13)}
