@@ -9,8 +9,10 @@ from markcox.errors import InputError
 from markcox.findings import Findings, QualityCheck
 from markcox.ingest.readers.headers import describe_columns
 from markcox.ingest.sources import Sources
+from markcox.ingest.tables.parsing import parse
 from markcox.ingest.tables.roles import ROLES, TIME_COLUMNS
 from markcox.ingest.tables.source_table import ROW_ID, ROWS_PER_PART, SourceTable, load_table
+from markcox.model.settings import DIED
 
 from .attrition import Attrition
 from .covariates import type_columns
@@ -75,8 +77,12 @@ def _write_rows(table: SourceTable, kept: str, into: Path) -> pl.DataFrame:
     """Keeps the files' order, which alone says which of a subject's gaps came first."""
     roles = [role.name for role in ROLES[table.name] if role.name in table.columns]
     cells = ", ".join(map(name, roles + _time_columns(table)))
+    has_deaths = table.name == "gaps" and DIED in table.columns
+    cells += f", {DIED}::varchar as {DIED}" if has_deaths else ""
     rows = table.engine.frame(f"select {cells}, {ROW_ID} from {kept} order by {ROW_ID}")
     row_id = rows.drop_in_place("row id")
+    if has_deaths:  # only expected values need them, so a word that is not yes or no stops no run
+        rows = rows.with_columns(parse(table, DIED, "event", rows[DIED]).alias(DIED))
     if table.name != "gaps":  # so that the next stage can say where a fault is
         parts, part = table.layout.parts, row_id // ROWS_PER_PART
         rows = rows.with_columns(

@@ -17,11 +17,12 @@ from .checks import cohort_findings
 from .covariates import infer
 from .coverage import settle_data_end
 from .doses import define_fills, product_findings
-from .history import HISTORY_COLUMNS, derive_history
+from .history import HISTORY_COLUMNS, RECENT_COLUMNS, derive_history, derive_recent
 from .own_cohort import run_own_cohort
 from .study_columns import (
     COVARIATES_FILE,
     PATIENTS_FILE,
+    RECENT_FILLS_FILE,
     REFILLS_FILE,
     fetch_covariates,
     model_columns,
@@ -55,16 +56,19 @@ class RegistryCohort:
         attrition, own_columns = self._choose_surgeries()
         given = [*self.surgeries.columns, *own_columns]
         columns = model_columns(
-            self.study, dict.fromkeys([*given, *_DERIVED]), self.surgeries.label
+            self.study, dict.fromkeys([*given, *_DERIVED, *RECENT_COLUMNS]), self.surgeries.label
         )
         derived = used_columns(self.study, [c for c in _DERIVED if c not in given], "")
+        recent = {n: c for n, c in columns.items() if c in RECENT_COLUMNS and c not in given}
         initial_is_given = "initial_fill_date" in own_columns
         self._find_candidates(initial_is_given)
-        self._apply_rules(attrition, self._look_back(derived))
+        self._apply_rules(attrition, self._look_back([*derived, *recent.values()]))
         self._define_cohort(derived)
         attrition.apply_criteria(self.rules, self.tables)
         if attrition.remaining:
-            self._write(columns, inferred=set(own_columns) - set(self.surgeries.columns))
+            fixed = {wanted: column for wanted, column in columns.items() if wanted not in recent}
+            self._write_follow_up(recent, has_deaths="death_date" in given)
+            self._write_covariates(fixed, inferred=set(own_columns) - set(self.surgeries.columns))
         found = cohort_findings(self.engine, self.study, initial_is_given)
         return found.adding(**dict(product_findings(self.fills, self.into))).adding(
             attrition=attrition.steps, notes=notes, factor_set=self.factor_set, data_end=data_end
@@ -104,6 +108,8 @@ class RegistryCohort:
             starts.append(self.rules.naive_window[0])
         if not HISTORY_COLUMNS.keys().isdisjoint(derived):
             starts.append(self.rules.history_window[0])
+        if any(column in RECENT_COLUMNS for column in derived):
+            starts.append(self.rules.recent_window[0])
         return min(starts)
 
     def _apply_rules(self, attrition: Attrition, look_back: int) -> None:
@@ -136,13 +142,21 @@ class RegistryCohort:
         derive_history(self.fills, derived, self.rules.history_window)
         self.engine.step("cohort")
 
-    def _write(self, columns: dict[str, str], inferred: set[str]) -> None:
+    def _write_follow_up(self, recent: dict[str, str], has_deaths: bool) -> None:
         engine = self.engine
+        died = ", death_day is not distinct from last_day as died" if has_deaths else ""
         patients = engine.frame(
-            "select patient, patient_id, origin, last_day from included order by patient"
+            f"select patient, patient_id, origin, last_day{died} from included "
+            "join (select patient, death_day from followup) using (patient) order by patient"
         )
         patients.write_parquet(self.into / PATIENTS_FILE)
         engine.frame("from refills").write_parquet(self.into / REFILLS_FILE, compression="lz4")
+        if recent:
+            counts = derive_recent(self.fills, list(recent.values()), self.rules.recent_window)
+            counts.columns = ["patient", "start_day", *recent]
+            counts.write_parquet(self.into / RECENT_FILLS_FILE)
+
+    def _write_covariates(self, columns: dict[str, str], inferred: set[str]) -> None:
         covariates = fetch_covariates(self.sources, columns, "from cohort order by patient_id")
         covariates.with_columns(
             self._inferred(covariates[n])

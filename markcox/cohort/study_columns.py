@@ -19,6 +19,7 @@ from .covariates import type_columns
 PATIENTS_FILE = "patients.parquet"
 COVARIATES_FILE = "covariates.parquet"
 REFILLS_FILE = "refills.parquet"
+RECENT_FILLS_FILE = "recent_fills.parquet"  # only if the study uses them
 
 
 def ready_file(source: str) -> str:
@@ -33,7 +34,7 @@ def among(names: Iterable[str], columns: Collection[str], label: str) -> list[st
 def used_columns(study: Study, columns: Collection[str], label: str) -> list[str]:
     """Those of `columns` that the model or the cohort's SQL names."""
     words = {word for query in cohort_queries(study) for word in query.words()}
-    in_model = among(study.model_settings().columns, columns, label)
+    in_model = among(study.model_settings().named_columns, columns, label)
     return [column for column in columns if column in words or column in in_model]
 
 
@@ -54,9 +55,11 @@ def other_tables(sources: Sources) -> dict[str, str]:
 
 def model_columns(study: Study, columns: Collection[str], label: str) -> dict[str, str]:
     """The column behind each name that the model uses."""
-    found = {}
-    for wanted in study.model_settings().columns:
+    found, settings = {}, study.model_settings()
+    for wanted in settings.named_columns:
         column = find_column(label, wanted, columns)
+        if column is None and wanted not in settings.columns:
+            continue  # the model derives it from the gaps
         if column is None:
             raise InputError(
                 f"{label}: there is no column '{wanted}', which the study uses."
@@ -73,10 +76,12 @@ def model_columns(study: Study, columns: Collection[str], label: str) -> dict[st
 
 def fetch_covariates(sources: Sources, columns: dict[str, str], rows: str) -> pl.DataFrame:
     """The model's columns of the `rows` (a FROM clause), under the study's names for them."""
+    if not columns:
+        return pl.DataFrame()
     cells = ", ".join(f"{name(column)} as c{i}" for i, column in enumerate(columns.values()))
     frame = sources.engine.frame(f"select {cells} {rows}")
     frame.columns = list(columns)
-    for covariate in sources.study.covariates:
+    for covariate in sources.study.covariates.keys() & columns.keys():
         kind = frame.schema[covariate]
         if kind.is_temporal() or kind.is_nested() or kind == pl.Binary:
             raise InputError(

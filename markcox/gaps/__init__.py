@@ -9,7 +9,10 @@ __all__ = ["build_gap_table", "gap_inputs"]
 
 
 def gap_inputs(study: Study) -> StageInputs:
-    settings = {"columns": study.model_settings().columns, "spellings": level_spellings(study)}
+    settings = {
+        "columns": study.model_settings().named_columns,
+        "spellings": level_spellings(study),
+    }
     return StageInputs(settings, [])
 
 

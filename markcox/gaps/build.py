@@ -4,9 +4,15 @@ from pathlib import Path
 
 import polars as pl
 
-from markcox.cohort.study_columns import COVARIATES_FILE, PATIENTS_FILE, REFILLS_FILE
+from markcox.cohort.study_columns import (
+    COVARIATES_FILE,
+    PATIENTS_FILE,
+    RECENT_FILLS_FILE,
+    REFILLS_FILE,
+)
 from markcox.findings import Findings
 from markcox.levels import respell_levels
+from markcox.model.settings import DIED
 from markcox.study import Study
 
 from .ready import read_stage_file, ready_gap_table
@@ -17,7 +23,8 @@ GAPS_FILE = "gaps.parquet"
 def gaps_between(patients: pl.DataFrame, refills: pl.DataFrame) -> pl.DataFrame:
     """`patients` has patient, origin and last_day; `refills` has patient, day and ome.
 
-    A refill on the last day leaves a censored gap of length 0, which is dropped.
+    The result has each gap's `row` in `patients`, and its `start_day`. A refill on the last day
+    leaves a censored gap of length 0, which is dropped.
     """
     ends = pl.concat(
         [
@@ -38,7 +45,11 @@ def gaps_between(patients: pl.DataFrame, refills: pl.DataFrame) -> pl.DataFrame:
         .otherwise(pl.col("day").shift())
     )
     gaps = ends.select(
-        "row", gap=(pl.col("day") - start).cast(pl.Int64), event="event", mark="mark"
+        "row",
+        gap=(pl.col("day") - start).cast(pl.Int64),
+        event="event",
+        mark="mark",
+        start_day=start,
     )
     return gaps.filter(pl.col("gap") > 0)
 
@@ -49,7 +60,8 @@ def write_gap_table(
     covariates = read_stage_file(cohort / COVARIATES_FILE)
     covariates = pl.DataFrame(
         _respelt(covariates[name], spellings.get(name, []))
-        for name in study.model_settings().columns
+        for name in study.model_settings().named_columns
+        if name in covariates
     )
     if study.ready_sources:
         table, found = ready_gap_table(study, cohort, covariates)
@@ -62,8 +74,18 @@ def write_gap_table(
 def _from_records(cohort: Path, covariates: pl.DataFrame) -> pl.DataFrame:
     patients = read_stage_file(cohort / PATIENTS_FILE)
     gaps = gaps_between(patients, read_stage_file(cohort / REFILLS_FILE))
-    rows = gaps.drop_in_place("row")
-    return patients.select(subject="patient_id")[rows].hstack(gaps).hstack(covariates[rows])
+    rows, start_day = gaps.drop_in_place("row"), gaps.drop_in_place("start_day")
+    columns = [patients["patient_id"].gather(rows).alias("subject"), *gaps]
+    columns += [column.gather(rows) for column in covariates]
+    if (cohort / RECENT_FILLS_FILE).exists():
+        keys = pl.DataFrame([patients["patient"].gather(rows), start_day])
+        recent = read_stage_file(cohort / RECENT_FILLS_FILE)
+        counts = keys.join(recent, on=keys.columns, how="left", maintain_order="left")
+        columns += counts.drop(keys.columns).fill_null(0).get_columns()
+    if DIED in patients and DIED not in covariates:
+        is_last = rows.ne_missing(rows.shift(-1))
+        columns.append((patients[DIED].gather(rows) & is_last).cast(pl.Int8))
+    return pl.DataFrame(columns)
 
 
 def _respelt(column: pl.Series, spellings: list[str]) -> pl.Series:

@@ -6,11 +6,11 @@ import polars as pl
 
 from markcox.errors import InputError
 from markcox.findings import Note
+from markcox.model.settings import DIED
 from markcox.study.sources import Holes, LateEntry, SameTime
 
 from .input_table import NUMBERS, InputTable, require_one_clock
 
-DIED = "died"
 _ROUNDING = 1e-12  # two times that differ by less than this share of their size are one
 _DEATH_CURE = "Write 1 where follow-up ended in death, and 0 elsewhere."
 _WHO = pl.col("who")  # numbers the subjects
@@ -51,7 +51,11 @@ def from_events(events: InputTable, subjects: InputTable, same_time: SameTime) -
     own = followed[ends["who"]]
     before = pl.when(_WHO.shift() == _WHO).then(pl.col("time").shift()).otherwise(own["start"])
     gaps = ends.with_columns(gap=pl.col("time") - before, row=_WHO, died=own["died"])
-    gaps = gaps.filter(pl.col("gap") > 0)
+    with_events = merged["who"].n_unique()
+    ending_at_event = merged.join(followed, on="who").filter(time=pl.col("end")).height
+    # Without their censored gaps of length 0, so many would look like a table that lacks them.
+    is_usual = ending_at_event > max(with_events / 2, 1)
+    gaps = gaps.filter((pl.col("gap") > 0) | ((_WHO.shift() == _WHO) & is_usual))
     left_out = {
         "events_before_start": (
             "{count} events were at or before the start of follow-up, and were left out.",
@@ -60,6 +64,11 @@ def from_events(events: InputTable, subjects: InputTable, same_time: SameTime) -
         "events_after_end": (
             "{count} events were after the end of follow-up, and were left out.",
             rows.filter(is_late & ~is_early).height,
+        ),
+        "follow_up_ends_at_event": (
+            "{count} subjects' follow-up ends exactly at their last event. If the end was taken "
+            "from the events, estimates are biased: give the last time at which one would be seen.",
+            ending_at_event * is_usual,
         ),
         "same_time_events": (
             "{count} events were merged into another event of the same subject at the same time.",
@@ -112,8 +121,10 @@ def _one_event_at_a_time(rows: pl.DataFrame, events: InputTable, rule: SameTime)
 
 def from_intervals(table: InputTable, holes: Holes, late_entry: LateEntry) -> Converted:
     everything, clock = _intervals(table)
-    rows = everything.filter(pl.col("stop") > pl.col("start"))
-    is_first = _WHO.ne_missing(_WHO.shift())
+    is_first, is_last = _WHO.ne_missing(_WHO.shift()), _WHO.ne_missing(_WHO.shift(-1))
+    # A last row of no length is how a table says that follow-up ended at the event before it.
+    ends_at_event = is_last & ~is_first & pl.col("event").shift()
+    rows = everything.filter((pl.col("stop") > pl.col("start")) | ends_at_event)
     pause = pl.when(~is_first).then(pl.col("start") - pl.col("stop").shift()).otherwise(0)
     rounding = _ROUNDING * pl.col("start").abs()
     rows = rows.with_columns(overlaps=pause < -rounding, after_hole=pause > rounding)

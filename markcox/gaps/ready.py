@@ -7,6 +7,7 @@ import polars as pl
 from markcox.cohort.ready_gaps import unknown_marks
 from markcox.cohort.study_columns import ready_file
 from markcox.findings import AttritionStep, Findings
+from markcox.model.settings import GAP_COLUMNS
 from markcox.study import Study
 
 from .conversion import from_events, from_intervals
@@ -23,7 +24,9 @@ def ready_gap_table(
     """The table, and what making it adds to the findings."""
     first = study.ready_sources[0]
     if first == "gaps":
-        return read_stage_file(cohort / ready_file("gaps")).hstack(covariates), Findings()
+        gaps = read_stage_file(cohort / ready_file("gaps"))
+        rest = [column for column in gaps.drop(GAP_COLUMNS) if column.name not in covariates]
+        return gaps.select(GAP_COLUMNS).hstack([*covariates, *rest]), Findings()
     table = _input_table(study, first, cohort, covariates)
     if first == "intervals":
         source = study.sources["intervals"]

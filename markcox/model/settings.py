@@ -108,6 +108,11 @@ class ModelSettings:
         return [name for name in names if name not in HISTORY or name in roles]
 
     @property
+    def named_columns(self) -> list[str]:
+        """`columns`, and the covariates that are derived from the gaps if the table lacks them."""
+        return list(dict.fromkeys([*self.subject_columns, *self.columns]))
+
+    @property
     def optional_columns(self) -> list[str]:
         """What is read from the gap table if it is there."""
         names = dict.fromkeys([*(name for name in self.subject_columns if name in HISTORY), DIED])

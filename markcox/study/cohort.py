@@ -36,6 +36,7 @@ class Cohort(Section):
     require_initial_fill: bool = True
     initial_window: DayWindow = (0, 14)
     history_window: DayWindow = (-365, -1)
+    recent_window: DayWindow = (-30, -1)  # in days from the start of each gap
     first_gap_from: Literal["surgery", "initial_fill"] = "surgery"
 
     @model_validator(mode="after")
@@ -44,6 +45,11 @@ class Cohort(Section):
             raise ValueError('reporting_lag_days needs data_end = "latest"')
         if self.data_start and isinstance(self.data_end, date) and self.data_start >= self.data_end:
             raise ValueError("data_start must be before data_end")
+        if self.recent_window[1] > 0:
+            raise ValueError(
+                "recent_window must end by day 0, when the gap starts. A later fill would use "
+                "the future to explain it"
+            )
         for rule in ("opioid_naive", "require_initial_fill"):
             if self.sql and rule in self.model_fields_set and getattr(self, rule):
                 raise ValueError(

@@ -158,6 +158,13 @@ def test_late_entry_changes_within_a_gap_and_empty_intervals_are_counted():
         assert part in said
 
 
+def test_follow_up_that_really_ends_at_an_event_keeps_a_gap_of_no_length():
+    gaps, said = counted(gaps_from_events, events(("a", 30, 1), ("b", 20, 1)), SUBJECTS)
+    assert gaps["gap"].to_list() == [30, 0, 20, 0] and "2 subjects' follow-up ends exactly" in said
+    gaps = gaps_from_intervals(intervals((1, 0, 5, 1, 9), (1, 5, 5, 0, None)))
+    assert gaps.rows() == [(1, 5, 1, 9), (1, 0, 0, None)]
+
+
 def test_rounding_error_is_neither_a_hole_nor_an_overlap():
     rows = intervals((1, 0.0, 0.1 + 0.2, 1, 1), (1, 0.3, 0.7, 1, 1), (1, 0.1 * 7, 1.0, 0, None))
     assert gaps_from_intervals(rows)["gap"].to_list() == pytest.approx([0.3, 0.4, 0.3])

@@ -65,7 +65,7 @@ def registry(registry):
 
 def test_a_folder_of_tables(registry):
     result = registry.run(STUDY + 'path = "cdm"')
-    assert result.gaps.rows() == [
+    assert result.gaps.drop("died").rows() == [
         ("9007199254740993", *gap, 50, "Female", "Black") for gap in EXPECTED
     ]
     assert result.attrition == {"followup": 1, "lookback": 1, "opioid_naive": 0, "initial_fill": 0}

@@ -50,7 +50,8 @@ REGISTRY = {
 }
 DEFAULT = """
 sources.fills = { path = "fills/*.csv", match_ids = "loose", missing = ["it's, \\"none\\""] }
-covariates = { age = {}, benzo_fills = {}, initial_ome = {} }
+covariates = { age = {}, benzo_fills = {}, initial_ome = {}, benzo_recent_fills = {} }
+model.method = "rates"
 cohort.criteria.adult = "age >= 18"
 """
 OWN_QUERY = DEFAULT + 'cohort.sql = "cohort.sql"\nsources.scores.path = "scores.csv"\n'
