@@ -60,7 +60,9 @@ def run_study(study: Path, out: Path, options: RunOptions) -> None:
 
 
 def refresh_study(study: Path, store: Path, accept: bool, options: RunOptions) -> None:
+    from markcox.ingest.warehouse.extract import selections_of
     from markcox.pipeline import refresh
+    from markcox.study import load_study
 
     @until_sources_settle
     def without_prefect() -> refresh.RefreshOutcome | None:
@@ -71,8 +73,10 @@ def refresh_study(study: Path, store: Path, accept: bool, options: RunOptions) -
 
             return direct.make_release(candidate, output)
 
+    # Only a copy shows whether a database has changed, and the flow would make a second one.
+    is_left_to_flow = not options.direct and selections_of(load_study(study))
     with progress.live():
-        if outcome := without_prefect():
+        if not is_left_to_flow and (outcome := without_prefect()):
             refresh.announce(outcome)
         else:
             with prefect_flows() as flows:

@@ -9,6 +9,8 @@ from markcox.study import Study
 
 from .locate import files_of, readable_sources, with_ancestors
 
+_PATHS = {"path", "sql", "query"}
+
 
 @dataclass(frozen=True)
 class StageInputs:
@@ -49,7 +51,7 @@ def _source_inputs(study: Study, names: list[str]) -> StageInputs:
     settings, files = {}, []
     for name in with_ancestors(study, names):
         own_files = files_of(study, name)
-        settings[name] = study.sources[name].model_dump(mode="json", exclude={"path", "sql"})
+        settings[name] = study.sources[name].model_dump(mode="json", exclude=_PATHS)
         settings[name]["files"] = [file.name for file in own_files]
         files += own_files
     return StageInputs({"sources": settings}, list(dict.fromkeys(files)))

@@ -35,9 +35,8 @@ def matching_files(name: str, path: Path) -> list[Path]:
     root = next(parent for parent in path.parents if parent.is_dir())
     pattern = str(path.relative_to(root))
     matches = [root / match for match in glob.glob(pattern, root_dir=root, recursive=True)]  # noqa: PTH207
-    files = sorted(
-        f for f in matches if f.is_file() and not f.name.startswith("~$")
-    )  # Excel's lock
+    # A name that begins with ~$ is the lock that Excel keeps beside an open workbook.
+    files = sorted(f for f in matches if f.is_file() and not f.name.startswith("~$"))
     if not files:
         hint = did_you_mean(pattern, (entry.name for entry in root.iterdir()))
         raise InputError(
@@ -47,7 +46,7 @@ def matching_files(name: str, path: Path) -> list[Path]:
 
 
 def omop_files(omop: Source) -> dict[str, list[Path]]:
-    """The files of each OMOP table that is there. One database file stands for them all."""
+    """The files of each OMOP table that is there. A database file is given for every table."""
     assert omop.path is not None
     if not omop.path.is_dir():
         return dict.fromkeys(OMOP_TABLES, matching_files("omop", omop.path))
@@ -96,13 +95,13 @@ def with_ancestors(study: Study, names: Iterable[str], trail: tuple[str, ...] = 
 def files_of(study: Study, name: str) -> list[Path]:
     """Every file whose content can change this source."""
     source = study.sources[name]
-    if source.path is None:
-        assert source.sql is not None
-        return [source.sql]
+    queries = [*filter(None, [source.sql, source.query])]
+    if source.path is None:  # a query over other sources, or a database that is yet to be copied
+        return queries
     if name == "omop":
         files = [file for table in omop_files(source).values() for file in table]
     else:
         files = matching_files(name, source.path)
     # A database keeps its latest changes in a log beside it.
     logs = [Path(f"{file}{suffix}") for file in files for suffix in ("-wal", ".wal")]
-    return files + [log for log in logs if log.is_file() and log.stat().st_size]
+    return files + queries + [log for log in logs if log.is_file() and log.stat().st_size]

@@ -8,16 +8,20 @@ from pathlib import Path
 from typing import TypeVar
 
 from markcox.errors import InputError
+from markcox.ingest.warehouse.extract import CopyRefused, selections_of
+from markcox.ingest.warehouse.selection import Selection
 from markcox.report import comparison
 from markcox.storage.cache import Entry, cache_key, pruning, save_value
 from markcox.storage.files import PATIENT_LEVEL
 from markcox.storage.fingerprint import InputFile, SourceChanged, digest
 from markcox.storage.manifest import is_whole, read_manifest
 from markcox.storage.output import Output
+from markcox.study import Study
 
 from . import faults, progress, steps
+from .databases import with_copies
 from .handles import Analysis
-from .plan import Plan, make_plan
+from .plan import Plan, find_inputs, make_plan
 from .run import ALWAYS_WRITTEN
 from .variants import Variant, read_variants
 
@@ -44,11 +48,14 @@ class Batch:
         except faults.RunCancelled:
             raise
         except Exception as fault:
-            for name in names:
-                self.plans.pop(name, None)
-                self.failures[name] = fault
-                progress.say(f"[{name}] Failed. {faults.describe(fault)}")
+            self.fail(names, fault)
             return None
+
+    def fail(self, names: list[str], fault: Exception) -> None:
+        for name in names:
+            self.plans.pop(name, None)
+            self.failures[name] = fault
+            progress.say(f"[{name}] Failed. {faults.describe(fault)}")
 
     def sharing_sources(self) -> list[list[str]]:
         """The variants, grouped so that one load of the records serves each group."""
@@ -67,17 +74,44 @@ def open_batch(paths: list[Path], out: Path, workers: int | None) -> Iterator[Ba
         batch, cache = Batch(output, variants, {}, {}), output.folder / PATIENT_LEVEL / "cache"
         known: dict[Path, InputFile] = {}
 
-        def plan(variant: Variant) -> None:
-            made = make_plan(variant.load(), variant.path, cache, workers, known)
+        def plan(variant: Variant, study: Study) -> None:
+            made = make_plan(study, variant.path, cache, workers, known)
             batch.plans[variant.name] = replace(made, details={"variant": variant.name})
 
+        studies = _load_with_copies(batch)
         for variant in variants:
-            batch.attempt([variant.name], partial(plan, variant))
+            if variant.name in studies:
+                batch.attempt([variant.name], partial(plan, variant, studies[variant.name]))
         if not batch.plans:
             _raise_failures(batch)
         with pruning(cache):
             yield batch
             _raise_failures(batch)
+
+
+def _load_with_copies(batch: Batch) -> dict[str, Study]:
+    """The variants share one copy of their databases, so that they all see the same rows."""
+    studies: dict[str, Study] = {}
+    needs: dict[str, set[Selection]] = {}
+
+    def load(variant: Variant) -> None:
+        study = variant.load()
+        find_inputs(study)
+        needs[variant.name], studies[variant.name] = set(selections_of(study).values()), study
+
+    for variant in batch.variants:
+        batch.attempt([variant.name], partial(load, variant))
+    while True:
+        try:
+            copied = with_copies(list(studies.values()), batch.output.scratch)
+            return dict(zip(studies, copied, strict=True))
+        except (InputError, OSError) as fault:
+            blamed = fault.selections if isinstance(fault, CopyRefused) else None
+            failed = [n for n in studies if needs[n].intersection(blamed or needs[n])]
+            if not failed:
+                raise
+            batch.fail(failed, fault)
+            studies = {name: study for name, study in studies.items() if name not in failed}
 
 
 @contextmanager

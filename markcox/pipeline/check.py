@@ -8,6 +8,7 @@ from markcox.findings import Findings
 from markcox.study import load_study
 
 from . import progress, steps
+from .databases import with_copy
 from .faults import retrying, until_sources_settle
 from .plan import make_plan
 from .requests import check_requests
@@ -17,7 +18,7 @@ from .requests import check_requests
 def check_study(path: Path) -> None:
     study = load_study(path)
     with tempfile.TemporaryDirectory(prefix="markcox-") as private:
-        plan = make_plan(study, path, Path(private))
+        plan = make_plan(with_copy(study, Path(private)), path, Path(private))
         records = retrying(steps.ingest_records, plan)
         cohort = retrying(steps.select_cohort, plan, records)
         gaps = retrying(steps.build_gap_table, plan, cohort)

@@ -22,6 +22,7 @@ from markcox.storage.fingerprint import (
 )
 from markcox.storage.manifest import Manifest, new_manifest
 from markcox.study import Study
+from markcox.study.sources import CopiedSource, Extract
 
 from . import faults, progress
 
@@ -48,8 +49,14 @@ class Plan:
     details: Manifest = field(default_factory=dict)  # more keys for the manifest
 
     def depends_on(self, stage: str) -> list[Any]:
-        files = [(file.path, file.sha256) for file in self.files[stage]]
+        extracts = self._extracts()
+        files = [extracts.get(file.path, (file.path, file.sha256)) for file in self.files[stage]]
         return [self.stage_settings[stage], files]
+
+    def _extracts(self) -> dict[Path, Extract]:
+        """A copy from a database is known by its origin and its rows, wherever it was put."""
+        copied = [s for s in self.study.sources.values() if isinstance(s, CopiedSource)]
+        return {file: extract for source in copied for file, extract in source.extracts.items()}
 
     @contextmanager
     def reading(self, stage: str) -> Iterator[None]:
@@ -69,11 +76,11 @@ class Plan:
 
     def manifest(self) -> Manifest:
         files = dict.fromkeys(file for stage in self.files.values() for file in stage)
-        inputs = [
-            {"path": self._plain(file.path), "sha256": file.sha256, "bytes": file.size}
-            for file in files
-        ]
+        inputs = [self._described(file) for file in files]
         settings = self._plain(self.study.model_dump())
+        for source in settings["sources"].values():
+            if source["url_env"]:
+                source["path"] = None  # as the study has it
         decisive = {key: value for key, value in settings.items() if key not in _CHANGE_NO_RESULT}
         fingerprint = digest(code_version(), inputs, decisive)
         criteria = settings["cohort"]["criteria"]
@@ -82,6 +89,11 @@ class Plan:
                 criteria[name] = "withheld, as it may name patients"
         pinned = {"fingerprint": fingerprint, "inputs": inputs, "settings": settings}
         return new_manifest() | pinned | self.details
+
+    def _described(self, file: InputFile) -> dict[str, Any]:
+        if extract := self._extracts().get(file.path):
+            return {"path": extract.origin, "sha256": extract.digest, "bytes": None}
+        return {"path": self._plain(file.path), "sha256": file.sha256, "bytes": file.size}
 
     def _plain(self, value: Any) -> Any:
         """As JSON, with paths relative to the study, so that the two can move together."""

@@ -17,6 +17,7 @@ from markcox.storage.manifest import is_whole, read_manifest
 from markcox.storage.output import Output
 from markcox.study import Study, load_study
 
+from .databases import with_copy
 from .plan import Plan, make_plan
 from .progress import say
 
@@ -80,11 +81,11 @@ def open_refresh(
 ) -> Iterator[tuple[Candidate, Output]]:
     """Holds the store against other refreshes, and plans the study."""
     study, store = load_study(path), Store(folder)
-    # The inputs are hashed under the lock, or a refresh that waited could publish older data.
+    # The inputs are read under the lock, or a refresh that waited could publish older data.
     with store.writing(say) as output:
         previous = store.latest()
         plan = replace(
-            make_plan(study, path, store.cache, workers),
+            make_plan(with_copy(study, output.scratch), path, store.cache, workers),
             settings=_pinned(study, previous),
             details={"previous": previous.name if previous else None},
         )

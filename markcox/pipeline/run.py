@@ -9,6 +9,7 @@ from markcox.storage.output import Output
 from markcox.study import load_study
 
 from . import progress
+from .databases import with_copy
 from .handles import StagedReport
 from .plan import Plan, make_plan
 
@@ -22,6 +23,7 @@ def open_run(path: Path, out: Path, workers: int | None) -> Iterator[tuple[Plan,
     study = load_study(path)
     with Output(out, progress.say) as output:
         output.require_room(ALWAYS_WRITTEN)
+        study = with_copy(study, output.scratch)
         yield make_plan(study, path, output.scratch / "cache", workers), output
 
 

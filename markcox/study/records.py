@@ -67,8 +67,11 @@ class RecordSections(Section):
             raise InputError(f"{unused[0]}: this has no effect on a ready gap table. Remove it.")
 
     def _check_omop_source(self) -> None:
-        if self.sources["omop"].path is None:
-            raise InputError("sources.omop: give the path of a folder of tables, or a database.")
+        if self.sources["omop"].sql or self.sources["omop"].query:
+            raise InputError(
+                "sources.omop: give the path of a folder of tables or of a database file, or give "
+                "url_env, with the schema's name as table."
+            )
         if not self.sources["omop"].procedure_concepts and "surgeries" not in self.sources:
             raise InputError(
                 "sources.omop: give procedure_concepts, the concept ids that count as surgery."

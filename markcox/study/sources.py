@@ -2,9 +2,10 @@
 
 import codecs
 import re
-from typing import Annotated, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .section import Section, StudyPath
 
@@ -33,6 +34,22 @@ def _encoding(name: str) -> str:
     return codecs.lookup(name).name
 
 
+def _file_name(text: Any) -> Any:
+    # Its text would be stored in manifests, and a query can name patients.
+    if re.match(r"\s*(select|with)\s", str(text), re.IGNORECASE):
+        raise ValueError('save the query in a file, and write its name here, such as "fills.sql"')
+    return text
+
+
+def _variable_name(text: str) -> str:
+    if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", text):
+        raise ValueError(
+            "write the name of the environment variable that holds the URL, such as "
+            '"WAREHOUSE_URL". The URL itself does not belong in a study, because studies are shared'
+        )
+    return text
+
+
 DateFormat = Annotated[str, AfterValidator(_date_format)]
 Status = Literal["new", "revision", "void", "reversal", "partial"]
 
@@ -40,6 +57,8 @@ Status = Literal["new", "revision", "void", "reversal", "partial"]
 class Source(Section):
     path: StudyPath | None = None
     sql: StudyPath | None = None
+    url_env: Annotated[str, AfterValidator(_variable_name)] | None = None
+    query: Annotated[StudyPath, BeforeValidator(_file_name)] | None = None
     sheet: str | None = None
     table: str | None = None
     separator: str | None = Field(None, pattern=r"^[\t -!#-~]$")
@@ -66,9 +85,31 @@ class Source(Section):
 
     @model_validator(mode="after")
     def _has_one_origin(self) -> Self:
-        if (self.path is None) == (self.sql is None):
-            raise ValueError("give either path or sql")
+        if [self.path, self.sql, self.url_env].count(None) != 2:
+            raise ValueError("give either path or sql or, for a database, url_env")
+        if self.query and self.url_env is None:
+            raise ValueError("query runs in a database, so it needs url_env. For files, use sql")
+        if self.query and self.table:
+            raise ValueError("give either table or query")
         return self
+
+
+class Extract(NamedTuple):
+    """What stands for a copy from a database in manifests and cache keys."""
+
+    origin: str  # such as "$WAREHOUSE_URL/pharmacy.claims"
+    digest: str  # of the rows. The file's own hash would depend on their order
+
+
+class CopiedSource(Source):
+    """A source in a database, during a run: its `path` is that of its copy."""
+
+    extracts: dict[Path, Extract] = Field(exclude=True)  # by file; an OMOP schema has several
+
+    def label(self, name: str) -> str:
+        """How a message names the copy of the source `name`."""
+        origin = self.query.name if self.query else self.table or name
+        return f"{origin}, as copied from {self.url_env}"
 
 
 KEYS_OF_ONE_SOURCE = {

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import polars as pl
 
 from markcox.errors import InputError
+from markcox.study.sources import CopiedSource
 
 from .databases import read_duckdb, read_sqlite
 from .delimited import read_delimited
@@ -44,4 +45,8 @@ def _read_parquet(request: Request) -> list[Snapshot]:
         raise InputError(
             f"{request.label}: this Parquet file is cut short or damaged. Copy it again."
         ) from None
+    if isinstance(request.source, CopiedSource):
+        # A database's rows come in no order, so none of them is a footer.
+        label = request.source.label(request.name)
+        return [Snapshot(label, file, headers, may_have_footer=False)]
     return [Snapshot(request.label, file, headers)]

@@ -20,6 +20,8 @@ from .source_table import Layout, Part, SourceTable
 _KEPT_TYPES = re.compile(
     r"VARCHAR|BOOLEAN|DATE|DOUBLE|U?(TINY|SMALL|BIG|HUGE)?INT(EGER)?|DECIMAL.*"
 )
+# The layout is stored with the stage's result, which must not depend on where the rows came from.
+_NO_ORIGIN = {"path": Path(), "sql": None, "url_env": None, "query": None}
 
 
 def wanted_headers(source: Source, roles: Sequence[Role]) -> Wanted:
@@ -61,7 +63,7 @@ def assemble(
         )
     layout = Layout(
         name=name,
-        source=source,
+        source=source.model_copy(update=_NO_ORIGIN),
         parts=parts,
         types={c: k.pop() if len(k) == 1 else "VARCHAR" for c, k in found_types.items()},
         decimal_commas=any(snapshot.decimal_commas for snapshot in snapshots),

@@ -220,9 +220,8 @@ class SourceTable:
     def save(self) -> None:
         for table in self.layout.stored_tables:
             self.engine.write(f"from {table}", self.folder / f"{table}.parquet")
-        layout = self.layout.model_copy(deep=True)
-        layout.source = self.source.model_copy(update={"path": Path(), "sql": None})
-        (self.folder / f"{self.name}.json").write_text(layout.model_dump_json(), encoding="utf-8")
+        layout = self.layout.model_dump_json()
+        (self.folder / f"{self.name}.json").write_text(layout, encoding="utf-8")
 
 
 def load_table(engine: Engine, folder: Path, source_name: str) -> SourceTable:

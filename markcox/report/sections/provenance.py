@@ -1,6 +1,7 @@
 """How the results came about: what changed since the last release, the methods and the inputs."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from markcox.report.blocks import Block, Bullets, Facts, Heading, OutputFile, Paragraph
 from markcox.report.results import RunResults
@@ -27,12 +28,15 @@ def inputs(results: RunResults) -> Iterator[Block]:
         ("Made", manifest.get("created")),
         ("markcox", manifest.get("markcox_version")),
         ("Packages", packages),
-        *(
-            (one["path"], f"{one['bytes']:,} bytes; SHA-256 {one['sha256']}")
-            for one in manifest.get("inputs", ())
-        ),
+        *((one["path"], _identity(one)) for one in manifest.get("inputs", ())),
     ]
     if known := [(name, str(value)) for name, value in facts if value]:
         yield Heading("provenance", "Provenance")
         yield Facts(known)
         yield Paragraph("manifest.json has every setting.", quiet=True)
+
+
+def _identity(one: dict[str, Any]) -> str:
+    if one["bytes"] is None:
+        return f"copied from a database; digest of its rows {one['sha256']}"
+    return f"{one['bytes']:,} bytes; SHA-256 {one['sha256']}"

@@ -1,0 +1,113 @@
+"""Decides what to copy from which database, and points the studies at the copies."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from markcox.errors import InputError
+from markcox.ingest.inputs import cohort_sources, main_sources
+from markcox.ingest.locate import OMOP_TABLES, with_ancestors
+from markcox.storage.files import make_private
+from markcox.study import Study
+from markcox.study.sources import CopiedSource, Extract
+
+from .order import row_order
+from .selection import Selection, selection_of
+
+Extracts = dict[Path, Extract]
+
+
+class CopyRefused(InputError):
+    """`selections` cannot be copied. A batch can go on with the variants that need none of them."""
+
+    selections: Sequence[Selection] = ()
+
+
+def selections_of(study: Study) -> dict[str, Selection]:
+    """What the study needs from databases, by source. This does not connect to any."""
+    used = with_ancestors(study, [*main_sources(study), *cohort_sources(study)])
+    omop_tables = [table for table in OMOP_TABLES if table not in study.sources]
+    return {
+        name: selection_of(name, source, omop_tables * (name == "omop"), row_order(study, name))
+        for name in used
+        if (source := study.sources[name]).url_env
+    }
+
+
+def copy_databases(studies: Sequence[Study], folder: Path) -> list[Study]:
+    """The studies, with each database source turned into a CopiedSource.
+
+    The copies go in `folder`, which is made afresh and which only its owner can open. Each
+    database is read in one snapshot, and what several studies share is copied once. After any
+    error the folder is gone. An OSError is transient, so the call can then be repeated.
+    """
+    wanted = [selections_of(study) for study in studies]
+    distinct = dict.fromkeys(selection for of_study in wanted for selection in of_study.values())
+    shutil.rmtree(folder, ignore_errors=True)
+    try:
+        copied = _copy(list(distinct), make_private(folder))
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise
+    return [
+        _pointing(study, {name: copied[selection] for name, selection in of_study.items()})
+        for study, of_study in zip(studies, wanted, strict=True)
+    ]
+
+
+def _copy(selections: list[Selection], folder: Path) -> dict[Selection, Extracts]:
+    # Imported here, so that a study of files needs no SQLAlchemy and starts quickly.
+    from .connection import open_snapshot
+
+    by_url: dict[str, list[Selection]] = {}
+    for selection in selections:
+        with _blaming([selection]):
+            by_url.setdefault(_url(selection), []).append(selection)
+    copied: dict[Selection, Extracts] = {selection: {} for selection in selections}
+    for url, sharing in by_url.items():
+        with _blaming(sharing), open_snapshot(url, sharing[0].url_env) as database:
+            found = []
+            for selection in sharing:  # all first, so that a slip does not wait for a long copy
+                with _blaming([selection]):
+                    found += [(selection, relation) for relation in database.find(selection)]
+            for selection, relation in found:
+                place = make_private(folder / str(selections.index(selection)))
+                file = place / f"{relation.name}.parquet"
+                with _blaming([selection]):
+                    digest = database.copy(selection, relation, file)
+                copied[selection][file] = Extract(f"${selection.url_env}/{relation.origin}", digest)
+    return copied
+
+
+@contextmanager
+def _blaming(selections: Sequence[Selection]) -> Iterator[None]:
+    try:
+        yield
+    except CopyRefused:
+        raise
+    except InputError as error:
+        refusal = CopyRefused(str(error))
+        refusal.selections = selections
+        raise refusal from None
+
+
+def _url(selection: Selection) -> str:
+    if url := os.environ.get(selection.url_env, "").strip():
+        return url
+    raise InputError(
+        f"sources.{selection.source}.url_env: the environment variable {selection.url_env} is not "
+        "set. Set it to the database's URL, such as postgresql://USER:PASSWORD@HOST/DATABASE."
+    )
+
+
+def _pointing(study: Study, copied: dict[str, Extracts]) -> Study:
+    sources = dict(study.sources)
+    for name, extracts in copied.items():
+        file = next(iter(extracts))
+        keys: dict[str, Any] = {"path": file.parent if name == "omop" else file}
+        keys = dict(sources[name]) | keys
+        sources[name] = CopiedSource.model_construct(**keys, extracts=extracts)
+    return study.model_copy(update={"sources": sources})

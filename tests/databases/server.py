@@ -1,0 +1,50 @@
+"""A PostgreSQL server of our own, on loopback, in a temporary folder. The benchmark uses it too."""
+
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+PASSWORD = "hunter2-SECRET"
+
+
+def find_programs():
+    """The folder of initdb, postgres and psql, or None."""
+    on_path = shutil.which("initdb")
+    found = [Path(on_path).resolve()] if on_path else []
+    found += sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+    return found[-1].parent if found else None
+
+
+@contextmanager
+def running_server(programs):
+    """Yields the server's URL."""
+    with tempfile.TemporaryDirectory(prefix="markcox-postgres-") as name:
+        folder, password = Path(name), Path(name) / "password"
+        password.write_text(PASSWORD)
+        options = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        if os.geteuid() == 0:  # PostgreSQL refuses to run as root
+            options |= {"user": "postgres", "group": "postgres", "extra_groups": []}
+            for path in (folder, password):
+                shutil.chown(path, "postgres")
+        initdb = [programs / "initdb", "data", "--username=analyst", "--pwfile=password"]
+        initdb += ["--auth=scram-sha-256", "--encoding=UTF8", "--no-locale", "--no-sync"]
+        subprocess.run(initdb, check=True, **options)
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            port = free.getsockname()[1]
+        postgres = [programs / "postgres", "-D", "data", "-h", "127.0.0.1", "-p", str(port)]
+        postgres += ["-k", "", "-F", "-c", "timezone=UTC"]  # no Unix socket, and no fsync
+        with subprocess.Popen(postgres, **options) as server:
+            try:
+                ready = [programs / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
+                while subprocess.run(ready, check=False).returncode:
+                    assert server.poll() is None, "PostgreSQL did not start"
+                    time.sleep(0.1)
+                yield f"postgresql://analyst:{PASSWORD}@127.0.0.1:{port}/postgres"
+            finally:
+                server.send_signal(signal.SIGQUIT)
