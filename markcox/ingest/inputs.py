@@ -70,7 +70,7 @@ def cohort_inputs(study: Study) -> StageInputs:
         "criteria": [list(criterion) for criterion in study.cohort.criteria.items()],  # in order
         "has_query": study.cohort.sql is not None,
         "dose": study.dose.model_dump(mode="json", exclude={"names"}),
-        "columns": sorted(study.model_settings().columns),
+        "columns": sorted(study.model_settings().named_columns),
         "categorical": categorical_columns(study),
     }
     return StageInputs(settings, [*filter(None, [study.cohort.sql]), *sources.files])
