@@ -9,9 +9,8 @@ from markcox.model.data.model_data import ModelData
 from markcox.model.solver.window_fit import WindowFit
 
 from . import status
-from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY
+from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY, THIN_WINDOW
 
-_THIN_WINDOW = 5  # events a coefficient
 _MOST_NAMED = 8
 
 
@@ -87,10 +86,10 @@ def fit_cautions(data: ModelData, fits: Sequence[WindowFit]) -> Iterator[Note]:
             text=f"The fit {_models(outside, fits)} lies outside the range of marks. Marks are "
             "given in the data's own units, and only bandwidths on the unit scale.",
         )
-    if thin := [one for one in fits if 0 < one.events < _THIN_WINDOW * len(names)]:
+    if thin := [one for one in fits if 0 < one.events < THIN_WINDOW * len(names)]:
         yield Note(
             code="thin_window",
-            text=f"There are fewer than {_THIN_WINDOW} events for each coefficient "
+            text=f"There are fewer than {THIN_WINDOW} events for each coefficient "
             f"{_models(thin, fits)}, so estimates there may be exaggerated. Widen the bandwidth, "
             "or use fewer covariates.",
         )

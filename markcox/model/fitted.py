@@ -12,11 +12,14 @@ import polars as pl
 from markcox import limits
 from markcox.errors import InputError
 from markcox.model.bandwidth.choice import WindowChoice, windows_at
+from markcox.model.checks.gap_checks import gap_checks_frame
+from markcox.model.data.as_rates import as_rates, history_covariates
 from markcox.model.data.model_data import ModelData
 from markcox.model.inference.curve import contrast_frame, curve_frame
 from markcox.model.inference.dose_tests import tests_frame
 from markcox.model.inference.hazards_check import hazards_check_frame
 from markcox.model.inference.joint import Joint, join
+from markcox.model.prediction.expected import Expectations
 from markcox.model.prediction.forecast import Forecast
 from markcox.model.prediction.hazard_jumps import HazardJumps, knot_marks
 from markcox.model.prediction.profiles import (
@@ -29,7 +32,7 @@ from markcox.model.solver.window_fit import Window, WindowFit
 
 from .cautions import data_cautions, fit_cautions
 from .frames import estimates_frame, windows_frame
-from .settings import Level, ModelSettings
+from .settings import EVENT_NUMBER, Level, ModelSettings
 
 Marks = int | Iterable[float]
 
@@ -112,6 +115,32 @@ class FittedModel:
     def mark_density(self, profile: Mapping[str, Level], days: Sequence[float]) -> pl.DataFrame:
         """The distribution of the mark, given that the gap ends on each day."""
         return self._forecast(read_profile(self.data, profile)).mark_density(days)
+
+    def check_gaps(self) -> pl.DataFrame:
+        """Checks that a subject's gaps are alike, and how far follow-up alone moves a ratio."""
+        return gap_checks_frame(self.data, self.settings, list(self._fits.values()))
+
+    def expected(
+        self, profile: Mapping[str, Level], days: Sequence[float], *, cuts: Sequence[float] = ()
+    ) -> pl.DataFrame:
+        """The expected number of events, and total of their marks, from the start to each day."""
+        is_conditional = self.data.method == "conditional"
+        for name in (*history_covariates(self.data), *[EVENT_NUMBER] * is_conditional):
+            if name in profile:
+                raise InputError(
+                    f"profile: expected values count from the start of follow-up, when {name} is "
+                    "not yet known. Remove it."
+                )
+        return self._expectations.frame(profile, days, cuts)
+
+    def total_mark_ratios(self) -> pl.DataFrame:
+        """For each covariate, the ratio of the total of marks, such as all the OME dispensed."""
+        return self._expectations.total_mark_ratios()
+
+    @cached_property
+    def _expectations(self) -> Expectations:
+        data, _ = as_rates(self.data, self.settings, from_first_gap=True)
+        return Expectations(data, self.settings.confidence)
 
     def baseline_hazard(
         self, days: Sequence[float], profile: Mapping[str, Level] | None = None

@@ -30,6 +30,13 @@ BORROWED = "partly from the non-mark-specific model: at some marks, a coefficien
 NO_PREDICTION = "a coefficient that this profile needs cannot be estimated"
 PAST_FOLLOW_UP = "past the longest gap"
 
+# Of expected values. The first two come with a value.
+KNOWN_MARKS_ONLY = "leaves out the events of unknown mark"
+SHARED_SURVIVAL = "too few deaths to model, so survival is the same for every profile"
+NO_EVENTS_LIKE_IT = "no such events among subjects like this profile"
+NEGATIVE_MARKS = "a total needs marks from 0 up"
+PAST_ALL_FOLLOW_UP = "past the longest follow-up"
+
 
 def collinear_with(names: list[str]) -> str:
     return f"collinear with {', '.join(names)}"

@@ -58,3 +58,19 @@ UNCENSORED_SHARES = (0.1, 0.5)
 
 # A smaller chance of a known mark gives one event the weight of more than ten.
 SMALL_PROBABILITY = 0.1
+
+# With fewer events than this for each coefficient, estimates tend to be exaggerated.
+THIN_WINDOW = 5
+
+# A follow-up ratio beyond this, or below its inverse, is large enough to warn about. Effects of
+# about this size are reported as findings, and come out significant in a registry.
+DISTORTION = 1.05
+
+# Findings are said to hold only if the data rule out a follow-up ratio beyond this.
+UNSEEN_DISTORTION = 1.10
+
+# At most this share of studies in which follow-up distorts nothing are warned by chance.
+FALSE_WARNINGS = 0.04
+
+# A covariate goes with follow-up if it makes follow-up longer or shorter by this factor.
+UNEVEN_FOLLOW_UP = 1.10

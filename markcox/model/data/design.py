@@ -42,6 +42,10 @@ class Design:
     def columns(self) -> list[tuple[str, str | None]]:
         return [(term.name, level) for term in self.terms for level in term.compared_levels]
 
+    @cached_property
+    def lowest(self) -> FloatArray:
+        return self.z.min(axis=0)
+
     def likely_inverse(self, event_means: FloatArray) -> FloatArray:
         """A guess at a fit's inverse information, from the means of z over its events.
 

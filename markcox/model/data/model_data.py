@@ -116,7 +116,7 @@ def arrange(table: GapTable, settings: ModelSettings, design: Design | None = No
     subjects = table.subjects
     spells = find_spells(table, settings)
     design = design or _design(table, spells, settings, notes)
-    strata, stratum = _numbered(subjects, settings.strata)
+    strata, stratum = numbered(subjects, settings.strata)
     placed = place_gaps(table, spells, stratum, settings)
 
     is_event = table.gaps["event"].to_numpy()
@@ -175,7 +175,7 @@ def _design(table: GapTable, spells: Spells, settings: ModelSettings, notes: lis
     return design.with_spells(spells.subject, table.subjects.height, table.changing.columns)
 
 
-def _numbered(subjects: pl.DataFrame, name: str | None) -> tuple[pl.Series | None, IntArray]:
+def numbered(subjects: pl.DataFrame, name: str | None) -> tuple[pl.Series | None, IntArray]:
     """A column's distinct values, and each subject's place among them."""
     if name is None:
         return None, np.zeros(subjects.height, dtype=np.int32)
@@ -184,7 +184,7 @@ def _numbered(subjects: pl.DataFrame, name: str | None) -> tuple[pl.Series | Non
 
 
 def _cluster_sums(subjects: pl.DataFrame, name: str | None) -> csr_array | None:
-    clusters, cluster = _numbered(subjects, name)
+    clusters, cluster = numbered(subjects, name)
     if clusters is None:
         return None
     if len(clusters) < 2:

@@ -36,16 +36,15 @@ class Forecast:
 
     def probabilities(self, days: Sequence[float], cuts: Sequence[float]) -> pl.DataFrame:
         """Aalen and Johansen's product, so that a day's probabilities add up to 1."""
-        at = _checked_days(days)
-        if not all(map(is_number, cuts)) or any(a >= b for a, b in pairwise(cuts)):
-            raise InputError("cuts: give marks in ascending order.")
+        at = checked_days(days)
+        cuts = checked_cuts(cuts)
         times, time_of_event = np.unique(self._time, return_inverse=True)
         hazard = np.bincount(time_of_event, self._jump, len(times))
         survival = np.cumprod(np.append(1, 1 - np.minimum(hazard, 1)))
         chance = self._jump * (survival[:-1] / np.maximum(hazard, 1))[time_of_event]
 
         marks = self._data.events.mark
-        ends: list[float | None] = [None, *map(float, cuts), None]
+        ends: list[float | None] = [None, *cuts, None]
         outcomes = [("event", low, high) for low, high in pairwise(ends)]
         outcome = np.where(np.isnan(marks), len(outcomes), np.searchsorted(cuts, marks, "right"))
         if self._data.counts.unknown_marks and self._data.known_marks is None:
@@ -65,7 +64,7 @@ class Forecast:
 
     def mark_density(self, days: Sequence[float]) -> pl.DataFrame:
         """The hazard at each mark over the hazard at any, smoothed in time and in the mark."""
-        at, scale = _checked_days(days), self._data.scale
+        at, scale = checked_days(days), self._data.scale
         edges = np.linspace(0, 1, _DENSITY_CELLS + 1)
         density = np.array([self._density(day, edges) for day in at])
         marks = np.tile(scale.from_unit((edges[1:] + edges[:-1]) / 2), len(at))
@@ -73,7 +72,7 @@ class Forecast:
 
     def cumulative_hazard(self, days: Sequence[float], windows: Sequence[Window]) -> pl.DataFrame:
         """The jumps, smoothed by each window's kernel, per unit of the user's mark."""
-        at, scale = _checked_days(days), self._data.scale
+        at, scale = checked_days(days), self._data.scale
         order = np.argsort(self._time)
         passed = np.searchsorted(self._time[order], at, side="right")
         table = np.zeros((len(at), len(windows)))
@@ -127,8 +126,15 @@ class Forecast:
         )
 
 
-def _checked_days(days: Sequence[float]) -> FloatArray:
+def checked_days(days: Sequence[float]) -> FloatArray:
     listed = np.ravel(days).tolist()
     if not listed or not all(is_number(day) and day >= 0 for day in listed):
-        raise InputError("days: give one or more gap lengths, from 0 up.")
+        raise InputError("days: give one or more numbers, from 0 up.")
     return np.array(listed, dtype=float)
+
+
+def checked_cuts(cuts: Sequence[float]) -> tuple[float, ...]:
+    listed = np.ravel(cuts).tolist()
+    if not all(map(is_number, listed)) or any(a >= b for a, b in pairwise(listed)):
+        raise InputError("cuts: give marks in ascending order.")
+    return tuple(map(float, listed))

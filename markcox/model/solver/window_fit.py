@@ -75,9 +75,12 @@ def rebuild(data: ModelData, fitted: WindowFit) -> Solution | None:
     return weighted_events(data, fitted.window, weight).rebuild(fitted.restart)
 
 
-def fit_events(data: ModelData, weight: FloatArray) -> WindowFit:
-    """The local-constant fit to events with any weights."""
-    return _fit(data, Window(), weight)
+def fit_events(data: ModelData, weight: FloatArray, is_marked: bool = False) -> WindowFit:
+    """The local-constant fit to events with any weights.
+
+    `is_marked` says that they include the weights for unknown marks, which add to the variance.
+    """
+    return _fit(data, Window(), weight, is_marked=is_marked)
 
 
 def fit_with_influence(data: ModelData, window: Window) -> tuple[WindowFit, list[FloatArray]]:
@@ -90,6 +93,7 @@ def _fit(
     window: Window,
     weight: FloatArray,
     influences: list[FloatArray] | None = None,
+    is_marked: bool = False,
 ) -> WindowFit:
     """The influences are kept only if there is a list of `influences` to add them to."""
     events, distinct = _events_and_distinct_marks(data, weight)
@@ -102,7 +106,7 @@ def _fit(
             solution, statuses = weighted_events(data, window, weight).solve()
         if solution is not None:
             variance = np.zeros(columns)
-            for pull in influence(data, window, solution):
+            for pull in influence(data, window, solution, is_marked):
                 variance += np.einsum("ij,ij->j", pull, pull)
                 if influences is not None:
                     influences.append(pull)
@@ -136,10 +140,12 @@ def has_estimates(statuses: list[str]) -> np.ndarray:
     return np.array([said in _WITH_ESTIMATE for said in statuses])
 
 
-def influence(data: ModelData, window: Window, solution: Solution) -> Iterator[FloatArray]:
+def influence(
+    data: ModelData, window: Window, solution: Solution, is_marked: bool = False
+) -> Iterator[FloatArray]:
     """I^-1 U_i for b0, in blocks of clusters. The columns' lengths are the standard errors."""
     projection = solution.curvature.inverse[:, : len(solution.coefficients)]
-    is_marked = window.mark is not None
+    is_marked |= window.mark is not None
     return cluster_residuals(data, solution.point, solution.events, projection, is_marked)
 
 

@@ -1,0 +1,1 @@
+"""Checks of the assumption that all of a subject's gaps are alike."""
