@@ -1,8 +1,9 @@
 """markcox as Prefect flows. Call them, deploy them, or use them as subflows of your own."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from markcox._lazy import lazy_exports
+from markcox.flows.runtime.environment import temporary_environment
 from markcox.flows.runtime.internals import import_prefect_without_telemetry
 
 import_prefect_without_telemetry()
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = ["ReleaseHeld", "refresh_study", "run_batch", "run_simulation", "run_study"]
 
-__getattr__ = lazy_exports(
+_load = lazy_exports(
     __name__,
     {
         "ReleaseHeld": "markcox.pipeline.refresh",
@@ -26,3 +27,9 @@ __getattr__ = lazy_exports(
         "run_study": ".run",
     },
 )
+
+
+def __getattr__(name: str) -> Any:
+    with temporary_environment():
+        globals()[name] = _load(name)
+    return globals()[name]

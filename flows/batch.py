@@ -81,7 +81,6 @@ def run_variant(name: str, plan_file: Path, folder: Path, dask: str | None) -> E
     with open_variant(plan, folder) as output, task_runner(output, plan.workers, dask):
         analysis = analyse(plan)
         if not is_already_done(plan, output):
-            tasks.publish_variant(
-                output, tasks.write_report.submit(analysis, output.staging).result()
-            )
+            report = tasks.write_report.submit(analysis, output.staging)
+            tasks.publish_variant(output, report.result(), wait_for=[report])
         return tasks.summarise_variant.submit(plan, analysis).result()

@@ -1,4 +1,7 @@
-"""Adds a release to a store, if anything changed and no gate objects."""
+"""Adds a release to a store, if anything changed and no gate objects.
+
+Deployments store this module's path and the flow's name, so neither may change.
+"""
 
 from datetime import datetime
 from pathlib import Path
@@ -50,11 +53,12 @@ def refresh_study(
     with open_refresh(Path(study), Path(store), workers, accept) as (candidate, output):
         outcome = known_outcome(candidate)
         if outcome is None:
-            with pruning(candidate.plan.cache):
-                with task_runner(output, workers, dask):
-                    analysis = tasks.check_gates.submit(candidate, analyse(candidate.plan))
-                    report = tasks.write_report.submit(analysis, output.staging).result()
-                outcome = tasks.publish_or_hold(candidate.store, output, report)
+            with pruning(candidate.plan.cache), task_runner(output, workers, dask):
+                analysis = tasks.check_gates.submit(candidate, analyse(candidate.plan))
+                report = tasks.write_report.submit(analysis, output.staging)
+                outcome = tasks.publish_or_hold(
+                    candidate, output, report.result(), wait_for=[report]
+                )
     emit_outcome(outcome, output.folder)
     announce(outcome)
     return Completed(name=outcome.status, message=str(outcome), data=outcome)

@@ -29,10 +29,12 @@ def run_study(
     Returns:
         The folder, as in `run_study("study.toml", "results") / "report.html"`.
     """
-    with open_run(Path(study), Path(out), workers) as (plan, output):
-        with task_runner(output, workers, dask):
-            report = tasks.write_report.submit(analyse(plan), output.staging).result()
-        tasks.publish_run(output, report)
+    with (
+        open_run(Path(study), Path(out), workers) as (plan, output),
+        task_runner(output, workers, dask),
+    ):
+        report = tasks.write_report.submit(analyse(plan), output.staging)
+        tasks.publish_run(output, report.result(), wait_for=[report])
     return output.folder
 
 

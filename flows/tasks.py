@@ -21,7 +21,6 @@ from markcox.pipeline.handles import (
     StagedReport,
 )
 from markcox.pipeline.plan import Plan
-from markcox.releases.store import Store
 from markcox.storage.cache import Entry
 from markcox.storage.output import Output
 
@@ -89,7 +88,10 @@ def check_gates(candidate: refresh.Candidate, analysis: Analysis) -> Analysis:
 
 @task(name="Publish or hold", **ONCE)
 @guarded_task
-def publish_or_hold(store: Store, output: Output, report: StagedReport) -> refresh.RefreshOutcome:
+def publish_or_hold(
+    candidate: refresh.Candidate, output: Output, report: StagedReport
+) -> refresh.RefreshOutcome:
+    store = candidate.store
     outcome = refresh.publish_or_hold(store, output, report)
     show_tables(report.markdown, store.held if outcome.status == "Held" else store.folder)
     return outcome

@@ -12,7 +12,7 @@ from prefect.context import SettingsContext
 from prefect.settings import Profile, get_current_settings
 
 from markcox.errors import InputError
-from markcox.flows.runtime.server import NO_TELEMETRY
+from markcox.flows.runtime.environment import NO_TELEMETRY
 from markcox.pipeline.faults import RunFailed
 from markcox.storage.fingerprint import code_version
 

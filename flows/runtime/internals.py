@@ -5,10 +5,11 @@ Imports are inside the functions, because the first must run before Prefect is i
 """
 
 import asyncio
-import os
 import signal
 from datetime import datetime
 from typing import Any
+
+from markcox.flows.runtime.environment import temporary_environment
 
 
 def import_prefect_without_telemetry() -> None:
@@ -17,15 +18,10 @@ def import_prefect_without_telemetry() -> None:
     Its only documented switch is an environment variable, which is not ours to leave changed in a
     program that imports markcox. So that is set for the import alone, and the sender is disabled.
     """
-    before = os.environ.get("DO_NOT_TRACK")
-    os.environ["DO_NOT_TRACK"] = "1"
-    try:
+    with temporary_environment({"DO_NOT_TRACK": "1"}):
         from prefect._internal.analytics.service import AnalyticsService
 
         AnalyticsService.enqueue = lambda self, event: None  # type: ignore[method-assign]
-    finally:
-        del os.environ["DO_NOT_TRACK"]
-        os.environ.update({} if before is None else {"DO_NOT_TRACK": before})
 
 
 def reread_settings() -> None:

@@ -16,20 +16,13 @@ from prefect.settings import Settings, get_current_settings
 
 from markcox.errors import InputError
 from markcox.flows.runtime import internals
+from markcox.flows.runtime.environment import NO_TELEMETRY, temporary_environment
 from markcox.pipeline import progress
 from markcox.pipeline.faults import RunFailed, describe_refusal
 
 LOOPBACK = "127.0.0.1"
 USUAL_PORT = 4200
 _STOP_SECONDS = 20
-
-
-# For the processes that markcox starts, and for a Dask cluster's.
-NO_TELEMETRY = {
-    "DO_NOT_TRACK": "1",
-    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
-}
 
 
 @contextmanager
@@ -131,13 +124,9 @@ def _settings_for(settings: Settings, port: int) -> dict[str, str]:
 @contextmanager
 def _environment(changes: Mapping[str, str]) -> Iterator[None]:
     """By environment, since threads and child processes must see the settings too."""
-    before = {name: os.environ[name] for name in changes if name in os.environ}
-    os.environ.update(changes)
-    internals.reread_settings()
     try:
-        yield
+        with temporary_environment(changes):
+            internals.reread_settings()
+            yield
     finally:
-        for name in changes:
-            os.environ.pop(name, None)
-        os.environ.update(before)
         internals.reread_settings()

@@ -1,4 +1,8 @@
-"""What steps hand to each other. These point at files in the cache, and hold no patient data."""
+"""What steps hand to each other. These point at files in the cache, and hold no patient data.
+
+Prefect looks inside a dataclass for the results of earlier tasks, and draws an arrow from each.
+The two plain classes here keep those arrows out of its graph.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,11 +28,11 @@ class PreparedModel:
     identity: list[Any]  # all that a fit depends on, besides its window
 
 
-@dataclass(frozen=True)
 class MarkToFit:
-    model: PreparedModel
-    choice: Entry  # how all the windows were chosen
-    window: Window
+    def __init__(self, model: PreparedModel, choice: Entry, window: Window) -> None:
+        self.model = model
+        self.choice = choice  # how all the windows were chosen
+        self.window = window
 
     @property
     def task_name(self) -> str:
@@ -70,7 +74,7 @@ class Analysis:
         )
 
 
-@dataclass(frozen=True)
 class StagedReport:
-    analysis: Analysis
-    markdown: dict[str, str]  # tables for Prefect's UI, with small counts suppressed
+    def __init__(self, analysis: Analysis, markdown: dict[str, str]) -> None:
+        self.analysis = analysis
+        self.markdown = markdown  # tables for Prefect's UI, with small counts suppressed
