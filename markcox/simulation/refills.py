@@ -24,6 +24,7 @@ DOSES = np.array([
 _FREQUENCIES = np.array([
     2, 3, 3, 4, 7, 8, 9, 5, 7, 5, 3, 9, 3, 3, 6, 7, 2, 5, 2, 1.5, 2, 1, 0.6, 0.3, 0.1, 0.03, 0.02,
 ])  # fmt: skip
+SHARES = _FREQUENCIES / _FREQUENCIES.sum()  # of each dose, where z = 0
 
 
 def no_effect(doses: FloatArray) -> FloatArray:
@@ -39,8 +40,7 @@ class _DoseLaw:
     """How the effect shifts both the overall hazard and the mix of doses."""
 
     def __init__(self, z: IntArray, effect: Effect) -> None:
-        shares = _FREQUENCIES / _FREQUENCIES.sum()
-        cumulative = np.cumsum([shares, shares * np.exp(effect(DOSES))], axis=1)
+        cumulative = np.cumsum([SHARES, SHARES * np.exp(effect(DOSES))], axis=1)
         self.overall_ratio = cumulative[z, -1]
         self._z = z
         # The second group's steps run from 1 to 2, so that one search serves both groups.

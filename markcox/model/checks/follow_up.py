@@ -30,6 +30,7 @@ from markcox.model.threads import map_on_cores, single_threaded_blas
 from markcox.model.tolerances import FEW_SUBJECTS, TIED_GAPS, UNEVEN_FOLLOW_UP
 
 KEPT_SHARE = 1 / 3
+_PEER_GROUPS = 6
 
 
 def fit_cut_copies(
@@ -38,7 +39,7 @@ def fit_cut_copies(
     """A fit for each of `fits`, whose first coefficient is the copy's. `table` is in time order."""
     subjects = table.subjects.height
     settings = replace(settings, cluster=None, unknown_mark_model=None)
-    stack, source_gap = _with_cut_copy(table, settings)
+    stack, source_gap = _with_cut_copy(table, data.design, settings)
     spells = find_spells(stack, settings)
     is_copy = spells.subject >= subjects
     source_spell = spells.subject % subjects
@@ -67,12 +68,19 @@ def fit_cut_copies(
     )
 
 
-def _with_cut_copy(table: GapTable, settings: ModelSettings) -> tuple[GapTable, IntArray]:
+def _with_cut_copy(
+    table: GapTable, design: Design, settings: ModelSettings
+) -> tuple[GapTable, IntArray]:
     """The stacked table, and for each of its gaps the one that it came from."""
     gaps = table.gaps.select("index", "gap", "event", "mark")
     subject, length = gaps["index"].to_numpy(), gaps["gap"].to_numpy()
     stop = gap_ends(gaps)
-    planned = _planned_ends(stop[is_last_gap(subject)], _was_stopped(table), settings.seed)
+    planned, was_stopped = stop[is_last_gap(subject)], _was_stopped(table)
+    group = _similar_follow_up(planned, design, numbered(table.subjects, settings.strata)[1])
+    random = np.random.default_rng(settings.seed)
+    for number in np.unique(group[was_stopped]):
+        peers = group == number
+        planned[peers] = _planned_ends(planned[peers], was_stopped[peers], random)
     cut = KEPT_SHARE * planned[subject]
     is_whole = stop <= cut * (1 + TIED_GAPS)
     is_kept = is_first_gap(subject) | np.roll(is_whole, 1)
@@ -97,23 +105,33 @@ def _was_stopped(table: GapTable) -> BoolArray:
     return was_stopped
 
 
-def _planned_ends(end: FloatArray, was_stopped: BoolArray, seed: int) -> FloatArray:
+def _similar_follow_up(end: FloatArray, design: Design, stratum: IntArray) -> IntArray:
+    """Groups subjects by the follow-up that their stratum and first covariates predict."""
+    predicted = (sum_by(stratum, end) / np.bincount(stratum))[stratum]
+    with single_threaded_blas():
+        left = design.packed.sums((end - predicted)[design.subject]) / len(design.z)
+        by_spell = design.packed.times(design.curvature.inverse @ left)
+    is_first = is_first_gap(design.subject)
+    predicted[design.subject[is_first]] += by_spell[is_first]
+    return np.digitize(
+        predicted, np.linspace(predicted.min(), predicted.max(), _PEER_GROUPS + 1)[1:-1]
+    )
+
+
+def _planned_ends(
+    end: FloatArray, was_stopped: BoolArray, random: np.random.Generator
+) -> FloatArray:
     """When follow-up would have ended, had it not been stopped.
 
     A third of a stopped subject's own follow-up would depend on its later events, and that alone
     would move the ratio. So we draw a later end from the Kaplan-Meier estimate of planned ends.
     """
-    if not was_stopped.any():
-        return end
     times, time = np.unique(end, return_inverse=True)
     followed = np.cumsum(np.bincount(time)[::-1])[::-1]
     still_planned = np.cumprod(1 - np.bincount(time, ~was_stopped) / followed)
-    before = np.append(1, still_planned)[time[was_stopped]]
-    drawn = np.searchsorted(
-        -still_planned, -before * np.random.default_rng(seed).random(len(before))
-    )
+    level = np.append(1, still_planned)[time[was_stopped]] * random.random(was_stopped.sum())
     planned = end.copy()
-    planned[was_stopped] = times[np.minimum(drawn, len(times) - 1)]
+    planned[was_stopped] = times[np.searchsorted(-still_planned[:-1], -level)]
     return planned
 
 

@@ -19,7 +19,8 @@ _ORDER_CURE = (
 def in_time_order(gaps: pl.DataFrame) -> pl.DataFrame:
     """By subject, and then by the order_by column or else by row."""
     order = gaps["order" if "order" in gaps.columns else "row"].to_numpy()
-    return gaps[np.argsort(gaps["index"].to_numpy().astype(np.int64) << 32 | order)]
+    key = gaps["index"].to_numpy().astype(np.int64) << 32 | order
+    return gaps[np.argsort(key, kind="stable")]  # quick, where runs of rows are already in order
 
 
 def is_first_gap(subject: IntArray) -> BoolArray:

@@ -38,14 +38,25 @@ class Timeline:
 
 def find_slots(time: FloatArray, stratum: IntArray) -> tuple[IntArray, FloatArray, IntArray]:
     """The slot of each time, and then each slot's time and stratum."""
-    times, slot = np.unique(time, return_inverse=True)
+    times, slot = _distinct(time)
     is_new = np.diff(times, prepend=-np.inf) > TIED_GAPS * times
     times, slot = times[is_new], (np.cumsum(is_new) - 1)[slot]
     strata = np.zeros(len(times), dtype=np.int64)
     if stratum.any():
-        keys, slot = np.unique(stratum.astype(np.int64) * len(times) + slot, return_inverse=True)
+        keys, slot = _distinct(stratum.astype(np.int64) * len(times) + slot)
         strata, times = keys // len(times), times[keys % len(times)]
     return slot.astype(np.int32), times, strata
+
+
+def _distinct(values: np.ndarray) -> tuple[np.ndarray, IntArray]:
+    """As `np.unique` with the inverse. Whole days are counted, which is quicker than sorting."""
+    if (
+        values.max(initial=0) > 4 * len(values)
+        or ((whole := values.astype(np.intp)) != values).any()
+    ):
+        return np.unique(values, return_inverse=True)
+    is_present = np.bincount(whole) > 0
+    return np.flatnonzero(is_present).astype(values.dtype), (np.cumsum(is_present) - 1)[whole]
 
 
 class RiskSets:
