@@ -24,6 +24,23 @@ class Sheet:
     continues: bool = False  # whether it has no header, and goes on from an earlier sheet
 
 
+def sheets_to_look_at(request: Request, names: list[str]) -> list[str]:
+    """All of them, or the one that the study names and the next, where its rows could go on."""
+    if request.source.sheet is None:
+        return names
+    for index, name in enumerate(names):
+        if _is_named(request, name):
+            return names[index : index + 2]
+    raise InputError(
+        f"{request.label}: there is no sheet '{request.source.sheet}'. Correct sheet under "
+        f"{request.section}.{did_you_mean(request.source.sheet, names)}"
+    )
+
+
+def _is_named(request: Request, name: str) -> bool:
+    return name.strip().lower() == (request.source.sheet or "").strip().lower()
+
+
 def choose_sheets(request: Request, tops: dict[str, list[Row]]) -> tuple[list[Sheet], list[Note]]:
     """The sheet with the wanted columns, and any on which its rows go on without a header."""
     tops = {name: rows for name, rows in tops.items() if any(map(extent, rows))}
@@ -49,14 +66,8 @@ def choose_sheets(request: Request, tops: dict[str, list[Row]]) -> tuple[list[Sh
 
 def _headed(request: Request, tops: dict[str, list[Row]], headless: list[str]) -> list[str]:
     """One sheet, except that a product table may have a sheet for each class of drug."""
-    if (wanted := request.source.sheet) is not None:
-        named = [name for name in tops if name.strip().lower() == wanted.strip().lower()]
-        if not named:
-            raise InputError(
-                f"{request.label}: there is no sheet '{wanted}' with a table on it. Correct sheet "
-                f"under {request.section}.{did_you_mean(wanted, tops)}"
-            )
-        return named
+    if request.source.sheet is not None:
+        tops = {name: rows for name, rows in tops.items() if _is_named(request, name)}
     scores = {
         name: (max(count_wanted(row, request.wanted) for row in rows), name not in headless)
         for name, rows in tops.items()

@@ -13,7 +13,7 @@ from markcox import limits
 from markcox.errors import InputError
 
 from .headers import HEADER_SEARCH_ROWS, Row
-from .sheets import Sheet, choose_sheets
+from .sheets import Sheet, choose_sheets, sheets_to_look_at
 from .snapshot import Request, Snapshot
 
 # It warns of every empty column.
@@ -70,7 +70,8 @@ def _with_known_errors(request: Request) -> Path:
 
 def _read_sheets(request: Request, path: Path) -> list[Snapshot]:
     workbook = fastexcel.read_excel(path)
-    tops = {name: _top_rows(workbook, name) for name in workbook.sheet_names}
+    names = sheets_to_look_at(request, workbook.sheet_names)
+    tops = {name: _top_rows(workbook, name) for name in names}
     sheets, notes = choose_sheets(request, tops)
     first, *others = (_read_sheet(request, workbook, sheet) for sheet in sheets)
     return [replace(first, notes=notes), *others]

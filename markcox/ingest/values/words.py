@@ -13,7 +13,7 @@ _MISSING |= {".", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "?"}
 _MISSING |= {"#n/a", "#null!", "#div/0!", "#name?", "#num!", "#ref!", "#value!", "#spill!"}
 # What a spreadsheet shows in place of a value: #DIV/0!, #NAME?, #SPILL! and the rest in any
 # language, the hashes of a cell that is too narrow, and LibreOffice's Err:502.
-SPREADSHEET_ERROR = r"#[¡¿]?[\pL/_ .]+0?[!?]|#(n/[abd]|nv|н/д|getting_data|saknas)|###+|err:5\d\d"
+SPREADSHEET_ERROR = r"#[^0-9#]+0?[!?]|#(n/[abd]|nv|н/д|getting_data|saknas)|###+|err:5\d\d"
 # In a column of text, these are answers: an insurance of "None", a race of "Unknown".
 _MISSING_UNLESS_TEXT = {"none", "nil", "unknown", "unk", "not available", "not recorded"}
 

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from markcox.db.query_text import Query
 from markcox.errors import InputError
+from markcox.model.settings import HISTORY
 from markcox.study import Study
 from markcox.text import squash
 
@@ -24,7 +25,8 @@ def row_order(study: Study, name: str) -> RowOrder:
     if name == "gaps" and study.model.order_by is None:
         if source.query and _is_sorted(Query.from_file(source.query)):
             return RowOrder(is_meant=True)
-        if study.model.first_gap_only or getattr(study.model, "method", "marginal") != "marginal":
+        looks_back = any(covariate in HISTORY for covariate in study.covariates)
+        if looks_back or study.model.first_gap_only or study.model.method != "marginal":
             raise InputError(
                 "sources.gaps: this model needs to know which of a subject's gaps came first, and "
                 "a database keeps no order. Name a column as order_by under [model], or use a "
