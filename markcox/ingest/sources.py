@@ -30,7 +30,7 @@ from .user_sql import explained, over_tables
 
 
 class Sources:
-    """Tables named in `stored` are copied into the stage's folder, and others into its scratch."""
+    """The tables named in `stored` stay in the stage's folder. The rest go with its scratch."""
 
     def __init__(
         self, engine: Engine, study: Study, into: Path, stored: Sequence[str] = ()

@@ -15,7 +15,7 @@ Wanted = Sequence[Collection[str]]
 
 
 def is_safe_to_show(column: str) -> bool:
-    """False for what could be an id or a date, taken for a name in a file with no header."""
+    """False for a name that could be an id or a date, as it is when a file has no header."""
     return not re.search(r"\d{3}|^\d|\d[a-z]+\d", column.lower())
 
 
@@ -30,7 +30,7 @@ def extent(row: Row) -> int:
 
 
 def find_header(rows: Sequence[Row], wanted: Wanted) -> int | None:
-    """The first row with most wanted names; failing that, the first as wide as the table."""
+    """The first row with the most wanted names. If none has any, the first that is full width."""
     matches = [count_wanted(row, wanted) for row in rows]
     if any(matches):
         return matches.index(max(matches))
@@ -53,7 +53,7 @@ def header_names(label: str, row: Row) -> list[str]:
 
 
 def unique_names(label: str, headers: Sequence[str]) -> list[str]:
-    """Tidy names. Each of a repeated name gets a number, so that none is picked by chance."""
+    """Tidy names. Columns that share a name are numbered, so that none is picked by chance."""
     if len(headers) > limits.MAX_COLUMNS:
         raise InputError(
             f"{label}: {len(headers):,} columns are more than the limit of "

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING
 
 import polars as pl
@@ -61,6 +62,7 @@ def _find_separator(request: Request, lines: list[str]) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):  # Excel's hint
         return declared[1]
 
+    @cache
     def evidence(separator: str) -> tuple[int, int, int]:
         rows = [_record_from(lines, start, separator) for start in range(len(lines))]
         widths = Counter(len(row) for row in rows if row)
@@ -70,7 +72,8 @@ def _find_separator(request: Request, lines: list[str]) -> str:
 
     best = max(_SEPARATORS, key=evidence)
     # Spaces are common inside cells, so only a header can show that they separate them.
-    names_more = evidence(" ")[0] > max(evidence(best)[0], 1)
+    named = evidence(best)[0]
+    names_more = named < len(request.wanted) and evidence(" ")[0] > max(named, 1)
     is_quoted_by_r = bool(lines and re.fullmatch(r'"[^"]*"( "[^"]*")+\s*', lines[0]))
     return " " if names_more or is_quoted_by_r else best
 

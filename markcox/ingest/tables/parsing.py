@@ -13,7 +13,7 @@ from markcox.ingest.readers.headers import describe_columns, find_column
 from markcox.ingest.values.ambiguity import Ambiguous
 from markcox.ingest.values.dates import TIME_OF_DAY
 from markcox.ingest.values.numbers import is_inexact, parse_numbers, shows_decimal_comma
-from markcox.ingest.values.placeholders import RecordYears, read_dates
+from markcox.ingest.values.placeholders import RecordYears, find_placeholders, parse_real_dates
 from markcox.ingest.values.words import (
     IS_ANIMAL,
     STATUSES,
@@ -28,7 +28,7 @@ from .roles import ROLES, Kind, Role
 from .source_table import ROW_ID, Distinct, SourceTable, raw_cell
 
 _LARGEST_AMOUNT = 1e9  # of a dose or a quantity; sums of them are exact decimals
-_SHIFTED_CURE = "set shifted_dates = true if dates from 2099 on are real, "
+_SHIFTED_CURE = "set shifted_dates = true if dates from 2099 on are real"
 _AMOUNTS = ("quantity", "days_supply", "ome")  # a fill still happened if these are not known
 # What is wrong with a value of each kind, and a setting that may help.
 _EXPECTED: dict[Kind, tuple[str, str]] = {
@@ -49,6 +49,17 @@ class Fault:
     reason: str
     cure: str
     row_ids: str  # a query
+
+
+@dataclass
+class _Column:
+    """`text` and `values` have a row for each distinct value, and are null where it is missing."""
+
+    role: Role
+    distinct: Distinct
+    text: pl.Series
+    values: pl.Series
+    if_missing: tuple[str, str] = ("missing", "")  # what is wrong, and a setting that may help
 
 
 def declared_types(table: SourceTable) -> dict[str, Kind]:
@@ -100,12 +111,11 @@ def parse_columns(table: SourceTable, roles: Sequence[Role]) -> list[Fault]:
     parsed = [r for r in (declared | present).values() if r.kind not in ("text", "code")]
     # All are gathered first, as one column's decimal commas cast doubt on another's points.
     gathered = [(role, distinct_values(table, role.name, role.kind)) for role in parsed]
-    years = _record_years(table, gathered)
-    return [
-        fault
-        for role, distinct in gathered
-        for fault in _parse_column(table, role, distinct, years)
-    ]
+    columns = [_read_column(table, role, distinct) for role, distinct in gathered]
+    years = _record_years(table, columns)
+    for column in columns:
+        _blank_unknowns(table, column, years)
+    return [fault for column in columns for fault in _store_column(table, column)]
 
 
 def only_of_possible_opioids(fills: SourceTable, fault: Fault) -> Fault:
@@ -119,56 +129,49 @@ def only_of_possible_opioids(fills: SourceTable, fault: Fault) -> Fault:
     )
 
 
-def _record_years(
-    table: SourceTable, gathered: Sequence[tuple[Role, Distinct]]
-) -> RecordYears | None:
-    for role, distinct in gathered:
-        if role.kind == "date" and role.required and role in ROLES.get(table.name, ()):
-            text = without_missing(distinct.values["k0"], table.source, is_text=False)
-            with placed(table, distinct, role.name):
-                dates, _ = read_dates(text, _date_format(table, role.name))
-            return RecordYears(distinct.values["rows"], dates, table.source.shifted_dates)
+def _read_column(table: SourceTable, role: Role, distinct: Distinct) -> _Column:
+    text = without_missing(distinct.values["k0"], table.source, is_text=False)
+    with placed(table, distinct, role.name):
+        return _Column(role, distinct, text, parse(table, role.name, role.kind, text))
+
+
+def _record_years(table: SourceTable, columns: Sequence[_Column]) -> RecordYears | None:
+    for column in columns:
+        if column.role.kind == "date" and column.role.required and table.name in ROLES:
+            rows = column.distinct.values["rows"]
+            return RecordYears(rows, column.values, table.source.shifted_dates)
     return None
 
 
-def _note_missing(
-    table: SourceTable, distinct: Distinct, chosen: pl.Series, code: str, what: str
-) -> None:
-    if rows := int(distinct.values["rows"].filter(chosen).sum()):
-        text = f"{{count}} rows of {table.section} have {what}"
-        table.notes.append(Note(code=code, text=text, count=rows))
+def _blank_unknowns(table: SourceTable, column: _Column, years: RecordYears | None) -> None:
+    """Takes as missing the values that stand in for an unknown one, and counts their rows."""
+    role = column.role
 
+    def blank(chosen: pl.Series, code: str, what: str, outcome: str = "missing.") -> None:
+        if rows := int(column.distinct.values["rows"].filter(chosen).sum()):
+            column.text, column.values = (s.set(chosen, None) for s in (column.text, column.values))
+            text = f"{{count}} rows of {table.section} have {what}, as their {role.name}. "
+            text += f"It was taken as {outcome}"
+            table.notes.append(Note(code=code, text=text, count=rows))
 
-def _parse_column(
-    table: SourceTable, role: Role, distinct: Distinct, years: RecordYears | None
-) -> Iterator[Fault]:
-    written = distinct.values["k0"]
-    text = without_missing(written, table.source, is_text=False)
-    what = f"a spreadsheet's error, such as #REF!, as their {role.name}. It was taken as missing."
-    _note_missing(table, distinct, is_spreadsheet_error(written), "spreadsheet_errors", what)
-    if_missing = "missing", ""
+    is_error = is_spreadsheet_error(column.distinct.values["k0"])
+    blank(is_error, "spreadsheet_errors", "a spreadsheet's error, such as #REF!")
+    if role.name in _AMOUNTS and table.name in ("fills", "drug_exposure"):
+        is_unknown = column.values.is_null() & is_inexact(column.text)
+        blank(is_unknown, "inexact_amounts", "a range or words, such as 1-2", "unknown.")
     if role.kind == "date":
         years = years if role in ROLES.get(table.name, ()) else None
-        with placed(table, distinct, role.name):
-            values, is_placeholder = read_dates(text, _date_format(table, role.name), years)
-        text = text.set(is_placeholder, None)
-        what = f"a placeholder, such as 1900-01-01 or 9999-12-31, as their {role.name}."
-        what += " It was taken as missing."
-        may_be_shifted = years is not None and not years.is_shifted
-        if may_be_shifted and written.filter(is_placeholder).str.contains(r"2[1-4]\d\d").any():
-            what += " If dates from 2099 on are real, set shifted_dates = true."
-            if_missing = "missing or a placeholder", _SHIFTED_CURE
-        elif is_placeholder.any():
-            if_missing = "missing or a placeholder", ""
-        _note_missing(table, distinct, is_placeholder, "placeholder_dates", what)
-    else:
-        with placed(table, distinct, role.name):
-            values = parse(table, role.name, role.kind, text)
-    if role.name in _AMOUNTS and table.name in ("fills", "drug_exposure"):
-        is_unknown = values.is_null() & is_inexact(text)
-        text = text.set(is_unknown, None)
-        what = f"a range or words, such as 1-2, as their {role.name}. It was taken as unknown."
-        _note_missing(table, distinct, is_unknown, "inexact_amounts", what)
+        is_placeholder = find_placeholders(column.text, column.values, years)
+        may_be_real = years is not None and years.would_allow(column.values.filter(is_placeholder))
+        if is_placeholder.any():
+            column.if_missing = "missing or a placeholder", f"{_SHIFTED_CURE}, " * may_be_real
+        outcome = "missing." + f" To keep it, {_SHIFTED_CURE}." * may_be_real
+        what = "a placeholder, such as 1900-01-01 or 9999-12-31"
+        blank(is_placeholder, "placeholder_dates", what, outcome)
+
+
+def _store_column(table: SourceTable, column: _Column) -> Iterator[Fault]:
+    role, distinct, text, values = column.role, column.distinct, column.text, column.values
     if role.kind == "id" and _is_unchanged(table, distinct, role.name, values):
         table.layout.tidy_columns.append(role.name)
     else:
@@ -178,7 +181,7 @@ def _parse_column(
     if (is_wrong := text.is_not_null() & values.is_null()).any():
         yield Fault(role.name, *_EXPECTED[role.kind], table.rows_with(distinct, is_wrong))
     if role.required and not role.may_be_empty and text.has_nulls():
-        yield Fault(role.name, *if_missing, table.rows_with(distinct, text.is_null()))
+        yield Fault(role.name, *column.if_missing, table.rows_with(distinct, text.is_null()))
 
 
 def _is_unchanged(table: SourceTable, distinct: Distinct, column: str, ids: pl.Series) -> bool:
@@ -197,6 +200,8 @@ def parse(table: SourceTable, column: str, kind: Kind, text: pl.Series) -> pl.Se
             is_rounded = text.str.contains(r"^\d(\.\d+)?[eE]\+\d+$").fill_null(False)
             whole = text.str.replace(r"^(\d+)\.0+$", "${1}").str.replace(r'^="(.*)"$', "${1}")
             return whole.set(is_rounded, None)
+        case "date":
+            return parse_real_dates(text, _date_format(table, column))
         case "number":
             return _numbers(table, column, text)
         case "length":

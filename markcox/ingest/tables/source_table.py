@@ -38,7 +38,7 @@ class Lookup(BaseModel):
     outputs: list[str]
 
     def join(self) -> str:
-        """Grouping shows DuckDB that the keys are unique, so it skips a join that is not used."""
+        """The GROUP BY tells DuckDB that the keys are unique, so it can skip an unused join."""
         keys = ", ".join(f"k{i}" for i in range(len(self.keys)))
         grouped = f"(select {keys}, any_value(columns('^new ')) from {self.table} group by {keys})"
         # An empty cell parses to nothing, but a product may be known despite empty cells.
@@ -81,7 +81,7 @@ class SourceTable:
     def __init__(self, engine: Engine, folder: Path, layout: Layout) -> None:
         self.engine, self.folder, self.layout = engine, folder, layout
         self.name, self.source = layout.name, layout.source
-        self.ids = pl.DataFrame()  # once parsed: each spelling's patient `id`, and its `rows`
+        self.ids = pl.DataFrame()  # once parsed: the `id` and `rows` of each distinct patient_id
         self.notes: list[Note] = []  # once parsed: the values that were taken as missing
 
     @property
@@ -150,7 +150,7 @@ class SourceTable:
         return f"unless_matching(trimmed({cell}), {literal(words)})"
 
     def distinct(self, keys: Sequence[str]) -> Distinct:
-        """`keys` are SQL over `raw`. A number's text is exact, and a blank's is null."""
+        """`keys` are SQL over `raw`. Values come as text: numbers in full, and blanks as null."""
         table = self.engine.new_name(f"{self.name}_values")
         self.engine.rows(
             f"create table {table} as "

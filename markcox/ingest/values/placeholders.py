@@ -31,6 +31,11 @@ class RecordYears:
         self.is_shifted = is_mostly_late if is_shifted is None else is_shifted
         self._recorded = dates.filter(is_evidence).sort()
 
+    def would_allow(self, dates: pl.Series) -> bool:
+        """Whether any of these excluded dates could be real, had the table counted as shifted."""
+        is_late = dates.dt.year().is_between(_LAST_YEAR + 1, _LAST_SHIFTED_YEAR)
+        return not self.is_shifted and is_late.any()
+
     def exclude(self, dates: pl.Series) -> pl.Series:
         year = dates.dt.year()
         last_year = _LAST_SHIFTED_YEAR if self.is_shifted else _LAST_YEAR
@@ -42,16 +47,15 @@ class RecordYears:
         return is_outside.fill_null(False)
 
 
-def read_dates(
-    text: pl.Series, date_format: str | None, years: RecordYears | None = None
-) -> tuple[pl.Series, pl.Series]:
-    """Each value's date, and whether it is a placeholder, in which case its date is null.
+def parse_real_dates(text: pl.Series, date_format: str | None) -> pl.Series:
+    """Passes over zeros and the like, which would otherwise be day 0 of some count of days."""
+    return parse_dates(text.set(_is_never_a_date(text), None), date_format)
 
-    Give `years` for the dates of care. Other dates, such as a birth in 1899 or a code that is
-    valid until 2099, mean what they say.
-    """
-    is_placeholder = without_time(text).str.contains(_NEVER_A_DATE).fill_null(False)
-    dates = parse_dates(text.set(is_placeholder, None), date_format)
-    if years:
-        is_placeholder |= years.exclude(dates)
-    return dates.set(is_placeholder, None), is_placeholder
+
+def find_placeholders(text: pl.Series, dates: pl.Series, years: RecordYears | None) -> pl.Series:
+    """Give `years` only for the dates of care. A birth in 1899 means what it says."""
+    return _is_never_a_date(text) | (years.exclude(dates) if years else False)
+
+
+def _is_never_a_date(text: pl.Series) -> pl.Series:
+    return without_time(text).str.contains(_NEVER_A_DATE).fill_null(False)
