@@ -1,5 +1,6 @@
 """What the terminal shows while a run goes on. Redirected to a file, it is one line per step."""
 
+import os
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -9,8 +10,16 @@ from contextvars import ContextVar
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
+
+class _Terminal(Console):
+    def on_broken_pipe(self) -> None:
+        """A reader such as `head` has left. The run goes on to publish, in silence."""
+        self.quiet = True
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+
+
 # Markup is off, so that a user's label is never read as a style.
-console = Console(markup=False, highlight=False, emoji=False)
+console = _Terminal(markup=False, highlight=False, emoji=False)
 _error_console = Console(markup=False, highlight=False, emoji=False, stderr=True)
 
 # Every line that `say` prints also goes here. The flows pass it on to Prefect's log.
