@@ -40,7 +40,7 @@ class Variant:
         return "_".join(words)[:_LONGEST_FOLDER_NAME] or "_"
 
     def load(self) -> Study:
-        """Kept for later, so that a fault here fails this variant alone."""
+        """The study is read only now, so that a mistake in it fails this variant alone."""
         content = read_toml(self.path)
         for changes in deepcopy(self.changes):
             _drop(content, changes.pop("drop", []))
@@ -64,7 +64,7 @@ def read_variants(paths: list[Path]) -> list[Variant]:
 
 
 def _variants_in(path: Path) -> _VariantsFile | None:
-    """None for a study, and for a faulty one among many, which must not stop the rest."""
+    """None if the file is a study. One that does not parse counts as a study, and fails alone."""
     try:
         content = read_toml(path)
     except InputError:

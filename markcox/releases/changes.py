@@ -121,7 +121,8 @@ def describe_counts(before: Counts, after: Counts, smallest: int) -> Iterator[st
             if name == COHORT_SIZE:
                 yield f"{name}: still {new}."
         elif old.exact is None or new.exact is None:
-            # A range follows an exact total, so two like ranges shift by the totals' difference.
+            # A range is worked out from an exact total. Quoting two ranges that are close would
+            # give away the small difference between their totals.
             is_shifted = old.exact is None and new.exact is None and _is_near(old, new, smallest)
             yield f"{name}: now {new}." if is_shifted else f"{name}: was {old}, now {new}."
         elif is_small(change := new.exact - old.exact, smallest):
@@ -136,13 +137,13 @@ def _is_near(old: CountRange, new: CountRange, smallest: int) -> bool:
 
 
 def _shown(bounds: list[Any], smallest: int) -> CountRange:
-    """The threshold may be higher now than when the count was published."""
+    """Suppresses the count again, since the threshold may be higher now than it was then."""
     shown = CountRange(*bounds)
     return shown if shown.exact is None else show(shown.exact, smallest)
 
 
 def in_units_of(release: Release, covariates: dict[str, Any]) -> pl.DataFrame:
-    """Its estimates with each number's `per` as it is now, since a new unit moves nothing."""
+    """The release's estimates in today's units, so that a new `per` does not look like a change."""
     earlier = release.manifest["settings"]["covariates"]
     factors = {n: covariates[n]["per"] / earlier[n]["per"] for n in earlier if n in covariates}
     factor = pl.col("covariate").replace_strict(factors, default=1.0, return_dtype=pl.Float64)

@@ -99,13 +99,14 @@ def _last_month_fills(limit: float, now: Measures, before: Measures | None) -> I
             f"The extract looks cut short: the month up to {end} has under {_percent(limit)} of "
             "the usual fills"
         )
-    # Where the end follows the data, a cut extract has a full last month, but an earlier one.
+    # With data_end = "latest", an extract that was cut short still has a full last month. It shows
+    # itself by ending earlier than the previous one did.
     if end and earlier_end and end < earlier_end:
         yield f"The extract looks cut short: the data ended on {earlier_end}, and now on {end}"
 
 
 def last_month_share(fills_by_month: dict[str, int], end: date) -> float | None:
-    """Fills a day in the month of `end`, over the median of the last year that has any."""
+    """Fills per day in the month of `end`, as a share of the median of the 12 months before."""
     months, days = [f"{end:%Y-%m}"], end.day
     if days < _FEWEST_DAYS:
         month_before = end - timedelta(days=end.day)

@@ -1,7 +1,7 @@
 """A folder of immutable releases.
 
-A release exists from the one rename that brings it, complete, into releases/. `latest` follows
-that folder, and is put right by the next refresh if a kill comes between the two.
+A release is built elsewhere and then moved into releases/ by one rename, so it is never seen half
+written. `latest` is moved after that. After a kill in between, the next refresh moves it.
 """
 
 import os
@@ -44,12 +44,37 @@ _RELEASE_NAME = re.compile(r"(\d+)_\d{4}-\d\d-\d\d")
 
 
 def list_releases(store: str | os.PathLike[str]) -> list[Release]:
-    """The releases in a store, oldest first."""
+    """Lists the releases in a store.
+
+    Args:
+        store: The folder that `markcox refresh --store` writes to.
+
+    Returns:
+        The releases, oldest first, each as `load_release` returns it.
+
+    Example:
+        `[(one.name, one.created) for one in markcox.list_releases("store")]`
+    """
     return [read_release(folder) for folder in Store(Path(store)).require().release_folders()]
 
 
 def load_release(store: str | os.PathLike[str], name: str | int = LATEST) -> Release:
-    """A release by its name, its number, "latest", or "held" for one that a gate held back."""
+    """Opens one release of a store.
+
+    Args:
+        store: The folder that `markcox refresh --store` writes to.
+        name: The release's name or number, "latest", or "held" for one that a gate held back.
+
+    Returns:
+        The release, with its `name`, `folder`, `created`, `manifest`, `estimates` and `changes`.
+        Its `gaps()` reads the patient-level gap table.
+
+    Raises:
+        InputError: If there is no such release, or if its files were altered.
+
+    Example:
+        `markcox.load_release("store", 3).estimates`
+    """
     opened = Store(Path(store)).require()
     folders = opened.release_folders()
     by_name = {folder.name: folder for folder in folders}

@@ -107,7 +107,7 @@ def locked(path: Path, on_wait: Callable[[], None] = lambda: None) -> Iterator[N
 
     lock = FileLock(path)
     for tries in count():
-        # A holder that has nothing to keep removes the lock's folder as it leaves.
+        # The last holder may have removed the lock's folder, if it left nothing else there.
         with suppress(Timeout, FileNotFoundError):
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             lock.acquire(blocking=False)

@@ -35,12 +35,12 @@ class InputFile:
     path: Path
     sha256: str
     size: int
-    # Times never stand in for content. They only show a file that was changed and changed back.
+    # The times are in no cache key. They only reveal a file that changed and changed back.
     times: tuple[int, int]
 
 
 def digest(*parts: Any) -> str:
-    """Order counts, as it does in a study. Values that JSON lacks go in as their text."""
+    """The order of keys matters, as it does in a study. Dates and paths are hashed as text."""
     return hashlib.sha256(json.dumps(parts, default=str).encode()).hexdigest()
 
 

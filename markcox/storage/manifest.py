@@ -28,7 +28,7 @@ def new_manifest() -> Manifest:
 
 
 def seal(folder: Path, details: Manifest) -> Manifest:
-    """Finishes a staged folder: on the disk, closed where private, and listed in its manifest."""
+    """Flushes a staged folder to disk, makes patient_level/ owner-only, and writes the manifest."""
     manifest = {**new_manifest(), **details, "files": folder_digests(folder)}
     for path in folder.rglob("*"):
         flush(path)

@@ -122,7 +122,7 @@ class Output:
         return {MANIFEST: file_digest(self.folder / MANIFEST), **manifest["files"]}
 
     def _swap(self, new: dict[str, str]) -> None:
-        """The manifest leaves first and arrives last, so it never describes a mixture."""
+        """The old manifest is moved out first and the new one in last, so neither is ever wrong."""
         earlier = self._earlier_files()
         present = [name for name in earlier if os.path.lexists(self.folder / name)]
         edited = {
@@ -158,7 +158,7 @@ class Output:
         remove_tree(self.scratch)
 
     def _undo(self, new: dict[str, str], edited: dict[str, str]) -> None:
-        """Retraces the swap, rename by rename, so it too can be cut off and done again."""
+        """Reverses the swap one rename at a time, so it is safe to interrupt and to repeat."""
         for name in reversed(new):
             if not (self.staging / name).exists() and has_digest(self.folder / name, new[name]):
                 move(self.folder / name, self.staging / name)
