@@ -202,6 +202,7 @@ def test_totals_in_a_workbook_and_a_gap_table(registry):
         '"","patient_id","fill_date","ome"\n"1","P1",2019-01-10,750\n"7","P1",2019-01-20,500.5\n',
         '"patient_id" "fill_date" "ome"\n"1" "P1" 2019-01-10 750\n"7" "P1" 2019-01-20 500.5\n',
         "patient_id fill_date ome\n1 P1 2019-01-10 750\n7 P1 2019-01-20 500.5\n",
+        'patient_id,fill_date,ome,a\nP1,2019-01-10,750,"4\\" x"\nP1,2019-01-20,500.5,NA\n',
         "patient_id fill_date ome\nP1 2019-01-10 750\nP1 2019-01-20 500.5\n",
         "patient_id\tfill_date\tome\tnote\na\tP1\t2019-01-10\t750\t\nb\tP1\t2019-01-20\t500.5\t\n",
         '"patient_id";"fill_date";"ome";"note"\n"1";"P1";2019-01-10;750;"4\\" gauze; wet"\n'
@@ -222,10 +223,10 @@ def test_a_spare_last_cell_is_not_taken_for_row_names(registry):
 def test_a_table_may_go_on_over_sheets_with_no_header(registry):
     save_workbook(
         registry,
-        first=[["An extract"], HEADER, ["P1", date(2019, 1, 10), 75]],
+        first=[["An extract"], [None, *HEADER], [None, "P1", date(2019, 1, 10), 75]],
         second=[["P1", date(2019, 1, 20), 500.5]],
         notes=[["Made by", "the registry"], ["Version", 2]],
-        third=[["P1", date(2019, 1, 21), None], ["P1", date(2019, 1, 22), 5]],
+        third=[["P1", date(2019, 1, 21), "1-2"], ["P1", date(2019, 1, 22), 5]],
         other=[[date(2019, 1, 25), "P1", 5]],
     )
     result = registry.run(WORKBOOK)
@@ -277,3 +278,10 @@ def test_a_statistics_file_cut_anywhere_is_refused_or_has_lost_nothing(tmp_path,
                 assert rows(length) == expected
             except InputError as error:
                 assert "cut short" in str(error)
+
+
+def test_a_transport_file_of_two_data_sets_is_refused(registry):
+    path = registry.folder / "f.xpt"
+    pyreadstat.write_xport(pl.DataFrame({"id": ["P1"]}), path)
+    path.write_bytes(path.read_bytes() + path.read_bytes()[240:])
+    assert "several data sets" in registry.refusal('sources.fills.path = "f.xpt"')

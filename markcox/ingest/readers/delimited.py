@@ -7,6 +7,7 @@ mixed line ends) is first rewritten, row for row, as a regular one.
 import csv
 import io
 from collections import deque
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
@@ -25,6 +26,10 @@ from .snapshot import FOOTER_ROWS, Request, Snapshot
 from .text_layout import TextLayout, find_layout, split_lines, with_doubled_quotes
 
 
+class _BrokenQuotes(InputError):
+    """A quoted cell does not end where a cell should."""
+
+
 def read_delimited(request: Request) -> list[Snapshot]:
     text = inspect_text(request)
     with _open_text(request, text) as opened:
@@ -32,7 +37,11 @@ def read_delimited(request: Request) -> list[Snapshot]:
     file, ragged, last_cells = request.new_file(), list[int](), dict[int, list[str]]()
     if not _copy_directly(request, text, layout, file):
         regular = request.engine.scratch / "regular.csv"
-        ragged, last_cells = _rewrite(request, text, layout, regular)
+        try:
+            ragged, last_cells = _rewrite(request, text, layout, regular)
+        except _BrokenQuotes:  # write.table's way of quoting would explain them
+            layout = replace(layout, is_from_write_table=True)
+            ragged, last_cells = _rewrite(request, text, layout, regular)
         copy_text(request, regular, TextLayout(",", 0, layout.headers), file)
         regular.unlink()
     assumed = Note(
@@ -128,7 +137,7 @@ def _rewrite(
                     row = (row + [""] * width)[:width]
                 writer.writerow(row)
         except csv.Error:
-            raise InputError(
+            raise _BrokenQuotes(
                 f"{request.label}, row {layout.lines_above + index + 3}: a double quote is not "
                 "closed, or has text after it. Correct it, or export the file again."
             ) from None

@@ -1,19 +1,21 @@
 """Tells which of a workbook's sheets hold the table, from the first rows of each."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import polars as pl
 
 from markcox.errors import InputError, did_you_mean
 from markcox.findings import Note
 from markcox.ingest.values.dates import looks_like_date
-from markcox.ingest.values.numbers import looks_numeric
+from markcox.ingest.values.numbers import is_inexact, looks_numeric
 from markcox.ingest.values.words import without_missing
 
 from .headers import Row, count_wanted, extent, find_header, header_names
 from .snapshot import Request
+
+Kinds = list[set[str]]  # for each column, which of "date", "number" and "text" its cells are
 
 
 @dataclass(frozen=True)
@@ -46,20 +48,21 @@ def choose_sheets(request: Request, tops: dict[str, list[Row]]) -> tuple[list[Sh
     tops = {name: rows for name, rows in tops.items() if any(map(extent, rows))}
     headless = [name for name, rows in tops.items() if _is_headless(request, rows)]
     headed = _headed(request, tops, headless)
-    sheets, notes, kinds = list[Sheet](), [], list[str | None]()
+    sheets, notes = list[Sheet](), list[Note]()
+    columns: list[tuple[str, set[str]]] = []  # the latest table's headers, and their kinds
     for name, rows in tops.items():
         if name in headed:
             index = find_header(rows, request.wanted) or 0
             headers = header_names(f"{request.label}, sheet {name}", rows[index])
             sheets.append(Sheet(name, headers, index + 1))
-            kinds = _kinds(request, rows[index + 1 :])
+            columns = list(zip(headers, _kinds(request, rows[index + 1 :]), strict=False))
         elif name in headless:
-            own_kinds = _kinds(request, rows)
-            fits = bool(sheets) and _fits(own_kinds, kinds, extent(sheets[-1].headers))
-            if fits and request.source.sheet is None:
-                sheets.append(Sheet(name, sheets[-1].headers, 0, continues=True))
+            kinds = _kinds(request, rows)
+            lined_up = _lined_up(columns, kinds)
+            if lined_up and request.source.sheet is None:
+                sheets.append(Sheet(name, lined_up, 0, continues=True))
                 notes.append(_continued(request, name, headed[0]))
-            elif fits or ("date" in own_kinds and request.source.sheet is None):
+            elif lined_up or {"date"} in kinds or len(kinds) == len(columns):
                 notes.append(_left_out(request, name))
     return sheets, notes
 
@@ -85,34 +88,36 @@ def _headed(request: Request, tops: dict[str, list[Row]], headless: list[str]) -
 
 
 def _is_headless(request: Request, rows: Sequence[Row]) -> bool:
-    """Whether the sheet begins with data: its first row has a date or a number where all do."""
+    """Whether the sheet's first full row is data, as it is if it holds a date or a number."""
     if any(count_wanted(row, request.wanted) for row in rows):
         return False
-    first = _kinds(request, [next(row for row in rows if extent(row))])
-    usual = _kinds(request, rows)
-    return _fits(first, usual, len(usual)) and len(list(filter(None, first))) > 1
+    first = [row for row in rows if len(list(filter(None, row))) > 1][:1]
+    return any(kinds - {"text"} for kinds in _kinds(request, first))
 
 
-def _kinds(request: Request, rows: Sequence[Row]) -> list[str | None]:
-    """What most of each column's cells are: "date", "number" or "text". None if it is empty."""
+def _kinds(request: Request, rows: Sequence[Row]) -> Kinds:
     cells = pl.Series([cell for row in rows for cell in row], dtype=pl.String).str.strip_chars()
     cells = without_missing(cells.replace("", None), request.source, is_text=False)
+    is_amount = looks_numeric(cells) | is_inexact(cells)
     kinds = [
         cell and ("date" if is_date else "number" if is_number else "text")
-        for cell, is_date, is_number in zip(
-            cells, looks_like_date(cells), looks_numeric(cells), strict=True
-        )
+        for cell, is_date, is_number in zip(cells, looks_like_date(cells), is_amount, strict=True)
     ]
     width = len(rows[0]) if rows else 0
-    counts = [Counter(filter(None, kinds[column::width])) for column in range(width)]
-    return [max(count, key=count.__getitem__, default=None) for count in counts]
+    return [set(filter(None, kinds[column::width])) for column in range(width)]
 
 
-def _fits(kinds: Sequence[str | None], expected: Sequence[str | None], width: int) -> bool:
-    pairs = [(a, b) for a, b in zip(kinds, expected, strict=False) if a and b]
-    is_alike = all(a == b for a, b in pairs) and any(a != "text" for a, _ in pairs)
-    is_as_full = 2 * len(pairs) > len(list(filter(None, expected)))
-    return is_alike and is_as_full and extent(kinds) <= max(width, extent(expected))
+def _lined_up(columns: list[tuple[str, set[str]]], kinds: Kinds) -> list[str] | None:
+    """The table's headers, for a sheet whose columns are of the same kinds; otherwise None."""
+    # Either sheet may begin with empty columns.
+    table = list(dropwhile(lambda column: not any(column), columns))
+    own = list(dropwhile(lambda found: not found, kinds))
+    pairs = [(a, b) for a, (_, b) in zip(own, table, strict=False) if a and b]
+    is_alike = all(a & b for a, b in pairs) and any(a & b - {"text"} for a, b in pairs)
+    is_as_full = 2 * len(pairs) > sum(bool(found) for _, found in table)
+    if not (is_alike and is_as_full) or any(own[len(table) :]):
+        return None
+    return [""] * (len(kinds) - len(own)) + [header for header, _ in table]
 
 
 def _continued(request: Request, name: str, first: str) -> Note:

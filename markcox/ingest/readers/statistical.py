@@ -24,6 +24,8 @@ def read_statistical(request: Request) -> list[Snapshot]:
             f"{request.label}: reading SAS, Stata and SPSS files needs the stats-files extra. "
             "Run `pip install polars-readstat`."
         ) from None
+    if request.path.suffix.lower() == ".xpt" and _count_data_sets(request.path) > 1:
+        raise InputError(f"{request.label}: this holds several data sets. Export each to a file.")
     file = request.new_file()
     try:
         rows = scan_readstat(str(request.path), value_labels_as_strings=True, preserve_order=True)
@@ -69,6 +71,13 @@ def _is_whole_transport(path: Path, row_length: int, rows: int) -> bool:
     if header is None or size % _CARD or spare >= _CARD or _ending(path, spare).strip(b" \0"):
         return False
     return rows >= int(header[1] or 0)  # only version 8 gives the number of rows
+
+
+def _count_data_sets(path: Path) -> int:
+    """The reader would take a second data set's bytes for more rows of the first."""
+    with path.open("rb") as file:
+        blocks = iter(lambda: file.read(_CARD * 2**16), b"")
+        return sum(block.count(b"HEADER RECORD*******MEMB") for block in blocks)
 
 
 def _ending(path: Path, length: int) -> bytes:
