@@ -4,7 +4,7 @@
 
 Prints Markdown. Each replication has its own seed. With --keep, finished replications are saved in
 DIR, and a later call goes on from them. Columns that only show a method failing, and that have no
-target, use the first quarter of the replications.
+target, use the first tenth of the replications.
 """
 
 import argparse
@@ -49,12 +49,12 @@ def uneven_cohort(random, subjects=11_000):
 
 
 def replicate(options, name, one):
-    """A frame with a row for each replication of `one(random, is_in_first_quarter)`."""
+    """A frame with a row for each replication of `one(random, is_in_first_tenth)`."""
     path = options.keep and options.keep / f"{name}.jsonl"
     rows = list(map(json.loads, path.read_text().splitlines())) if path and path.exists() else []
     for number in range(len(rows), options.replications):
         random = np.random.default_rng([zlib.crc32(name.encode()), number])
-        rows.append(one(random, number < options.replications // 4))
+        rows.append(one(random, number < options.replications // 10))
         if path:
             with path.open("a") as file:
                 print(json.dumps(rows[-1]), file=file)
