@@ -40,7 +40,7 @@ def weighted_gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
     gram = np.zeros((rows.shape[1],) * 2)
     is_positive = weights.min() >= 0
     for block in row_blocks(rows):
-        if is_positive:  # X'X costs half of X'Y
+        if is_positive:  # a matrix times itself costs half as much as times another
             scaled = rows[block] * np.sqrt(weights[block, None])
             gram += scaled.T @ scaled
         else:
@@ -49,9 +49,9 @@ def weighted_gram(rows: FloatArray, weights: FloatArray) -> FloatArray:
 
 
 def accumulate(array: FloatArray) -> None:
-    """The cumulative sum down the rows, in place. NumPy's own walks each column out of cache."""
+    """The cumulative sum down the rows, in place. Blocks that fit the cache make it quicker."""
     for block in row_blocks(array):
-        rows = array[max(block.start - 1, 0) : block.stop]  # the first carries the sum so far
+        rows = array[max(block.start - 1, 0) : block.stop]  # its first row has the sum so far
         np.cumsum(rows, axis=0, out=rows)
 
 

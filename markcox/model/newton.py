@@ -1,8 +1,8 @@
 """Maximises a concave function whose maximum may be a ridge, or lie at infinity.
 
-Information costs several scores, so after each Newton step its inverse is reused, with BFGS
-updates, for as long as the steps keep shrinking quickly. The result is checked, and returned, with
-the exact information, unless a rough one is asked for.
+Computing the information costs as much as several scores. So after each Newton step we keep its
+inverse and correct it by BFGS updates, for as long as the steps keep shrinking quickly. Convergence
+is then confirmed with the exact information, unless a rough result was asked for.
 
 Directions without information are left out of the inverse. A coefficient that runs to infinity
 loses its information on the way and stops there, which leaves the others at their limit.
@@ -21,7 +21,7 @@ from .tolerances import CONVERGED, NO_INFORMATION, ROUGHLY_CONVERGED, SHARE_OF_D
 
 _MOST_STEPS = 300  # running to infinity takes about 50
 _MOST_HALVINGS = 30
-_SLOW_PROGRESS = 0.3  # a squared step above this share of the last one earns fresh information
+_SLOW_PROGRESS = 0.3  # if a squared step is above this share of the last, recompute the information
 _LONGEST_STEP = 4.0  # in log hazard ratio, so that no step lands where the function is flat
 _VALUE_ROUNDING = 1e-13
 _TERM_ROUNDING = 1e-15
@@ -48,6 +48,7 @@ class Curvature:
 
     @classmethod
     def of(cls, information: FloatArray) -> "Curvature":
+        """By Cholesky's factors if every direction has information, or else by eigenvalues."""
         factor, failed = linalg.lapack.dpotrf(information, lower=True)
         if not failed:
             root, _ = linalg.lapack.dtrtri(factor, lower=True)
@@ -82,8 +83,8 @@ def maximise(
 ) -> Maximum[P] | None:
     """None if there is no convergence, or a coefficient passes its `bound`.
 
-    `extent` is the range of what each coefficient multiplies. `curvature` may come from a
-    nearby data. A rough maximum is only a start for another search, and goes unchecked.
+    `extent` is the range of what each coefficient multiplies. `curvature` is a guess, such as
+    from a similar fit. A rough maximum is not confirmed, as it only starts another search.
     """
     point = evaluate(start)
     if not np.isfinite(point.value):
@@ -128,7 +129,7 @@ def _climb(
     terms = np.abs(point.coefficients * extent)
     allowed = max(_LONGEST_STEP, terms.max())
     step = step / max(1, np.abs(step * extent).max() / allowed)
-    # Nearly collinear columns have huge terms that cancel, and leave their rounding in the value.
+    # Nearly collinear columns have huge terms that cancel, so allow for their rounding error.
     floor = point.value - _VALUE_ROUNDING * (1 + abs(point.value)) - _TERM_ROUNDING * terms.sum()
     for _ in range(_MOST_HALVINGS):
         reached = evaluate(point.coefficients + step)
@@ -139,9 +140,9 @@ def _climb(
 
 
 def bfgs_update(inverse: FloatArray, moved: FloatArray, score_drop: FloatArray) -> FloatArray:
-    """The inverse information, corrected by what one step showed. Takes a stack of them too."""
+    """The inverse information, corrected by the score's change over one step. Works on stacks."""
     bend = np.vecdot(moved, score_drop)[..., None]
-    bend = np.where(bend > 0, bend, np.inf)  # only rounding gives no bend; learn nothing from it
+    bend = np.where(bend > 0, bend, np.inf)  # a bend of 0 or less is rounding, so ignore it
     expected = np.matvec(inverse, score_drop)
     stretch = (1 + np.vecdot(score_drop, expected)[..., None] / bend) / 2
     half = (moved / bend)[..., :, None] * (moved * stretch - expected)[..., None, :]

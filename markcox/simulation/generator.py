@@ -50,6 +50,14 @@ def simulate_gaps(
         correlation: Of the Gaussian copula between a subject's gaps, and between its marks.
         gaps_per_subject: How many gaps a subject has if follow-up does not end first.
         seed: For NumPy's default generator.
+
+    Returns:
+        A Polars frame for `markcox.fit`, by subject and in time order: subject, gap, event, mark
+        and z.
+
+    Example:
+        >>> markcox.simulate_gaps(100, effect=(-0.5, -1.5), seed=1).columns
+        ['subject', 'gap', 'event', 'mark', 'z']
     """
     check_design(n, effect, baseline, censoring, correlation, gaps_per_subject)
     random = np.random.default_rng(seed)

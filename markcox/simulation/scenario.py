@@ -63,7 +63,7 @@ PAPER_SCENARIOS = (
 
 
 def replicate(scenario: Scenario, seed: int, replications: range) -> pl.DataFrame:
-    """Each replication has a seed of its own, so how they are shared out changes nothing."""
+    """Each replication has a seed of its own, so the number of workers changes nothing."""
     frames = []
     for replication in replications:
         gaps = simulate_gaps(

@@ -18,7 +18,7 @@ from .order import is_first_gap
 from .packed import Factor, Packed
 from .terms import Term, categories
 
-_LEAST_LIKELY_VARIANCE = 0.01  # a level with hardly any weight must not invite a huge step
+_LEAST_LIKELY_VARIANCE = 0.01  # or else a level with few events would take a huge first step
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,8 @@ class Design:
     def likely_inverse(self, event_means: FloatArray) -> FloatArray:
         """A guess at a fit's inverse information, from the means of z over its events.
 
-        At the maximum a level is expected as often as it is seen, which gives its variance.
+        At the maximum, a level's mean over the risk sets equals its share s of the events. So its
+        variance there is about s (1 - s).
         """
         is_indicator = np.array([level is not None for _, level in self.columns])
         share = self.centre + event_means * self.spread
@@ -107,7 +108,7 @@ def build_design(terms: Sequence[Term], coded: pl.DataFrame) -> Design:
             columns.append(column)
             sides.append((np.packbits(upper), np.packbits(lower)))
     centre, spread, ranges = np.array([_mean_spread_and_range(column) for column in columns]).T
-    is_constant = ranges <= 1e-14 * np.abs(centre)  # rounding must not pass for variation
+    is_constant = ranges <= 1e-14 * np.abs(centre)  # so small a range is only rounding
     spread[is_constant] = 1
     factor = np.where(is_constant, 0, 1 / spread)
     z = np.empty((coded.height, len(columns)))

@@ -170,7 +170,7 @@ def _subject_index(ids: pl.Series) -> pl.Series:
     """Ids are ranked as text, so that a seeded split is the same for 7 and "7"."""
     if not ids.dtype.is_numeric():
         ids = ids.cast(pl.String)
-    run = ids.rle_id()  # a subject's rows are usually together, and one of them will do
+    run = ids.rle_id()  # a subject's rows are usually together, so rank only the first of each run
     heads = ids.filter(run.ne_missing(run.shift()))
     return (heads.cast(pl.String).rank("dense").cast(pl.Int32) - 1).gather(run)
 

@@ -1,7 +1,8 @@
 """The covariates in a form that multiplies a vector quickly.
 
-Most coefficients belong to levels, and a few categorical covariates together have few patterns.
-So one small number per spell stands for many columns, and a product is a lookup or a count.
+Most coefficients belong to levels, and a few categorical covariates together have few patterns of
+levels. So we store each spell's pattern as one number in place of many columns. Multiplying by the
+coefficients is then a lookup, and multiplying by weights is a count.
 """
 
 from collections.abc import Iterator, Sequence

@@ -27,7 +27,7 @@ class Term:
 
     @property
     def compared_levels(self) -> list[str | None]:
-        """One entry a coefficient."""
+        """The level of each coefficient. A number has one coefficient, with the level None."""
         return [level for level in self.levels if level != self.reference] or [None]
 
     def level_of(self, value: Level) -> str | None:
@@ -147,7 +147,7 @@ def describe(covariate: Covariate, coded: pl.Series) -> Term:
     listed = [found.level_of(level) or level_text(level) for level in covariate.levels or ()]
     found = Term(found.name, tuple(dict.fromkeys([*listed, *levels])), cuts=found.cuts)
     if covariate.reference is None:
-        # A band, or a listed level, can be empty.
+        # The first level that has subjects, since a band or a listed level can be empty.
         codes = coded.to_physical().to_numpy()
         reference = next(x for x in found.levels if x in levels and levels.index(x) in codes)
     elif matched := found.level_of(covariate.reference):
@@ -161,7 +161,7 @@ def describe(covariate: Covariate, coded: pl.Series) -> Term:
             f"covariate '{covariate.name}': the reference '{wanted}' is not one of its levels."
             + (did_you_mean(wanted, found.levels) or " Name a level that is in the data.")
         )
-    # A lone level keeps a row, where its status can say that it is constant.
+    # A covariate with one level gets no reference, so that it has a row whose status explains it.
     return Term(
         found.name, found.levels, reference if len(found.levels) > 1 else None, 1, found.cuts
     )

@@ -63,7 +63,7 @@ class Forecast:
         return self._frame(at, names, "probability", table)
 
     def mark_density(self, days: Sequence[float]) -> pl.DataFrame:
-        """The hazard at each mark over the hazard at any, smoothed in time and in the mark."""
+        """The hazard at each mark divided by the overall hazard, smoothed in time and mark."""
         at, scale = checked_days(days), self._data.scale
         edges = np.linspace(0, 1, _DENSITY_CELLS + 1)
         density = np.array([self._density(day, edges) for day in at])
@@ -79,7 +79,7 @@ class Forecast:
         for place, window in enumerate(windows):
             assert window.mark is not None and window.bandwidth is not None
             kernel = self._data.kernel_weight(window.mark, window.bandwidth)
-            # The kernel's area over the marks in range, which also corrects it at their ends.
+            # We divide by the kernel's area within the range of marks, which corrects the ends.
             centre = scale.to_unit(window.mark)
             reach = np.clip([centre - window.bandwidth, centre + window.bandwidth], 0, 1)
             unit = np.linspace(reach[0], reach[1], 401)
@@ -104,7 +104,7 @@ class Forecast:
         spread = min(near.std(), np.ptp(np.quantile(near, [0.25, 0.75])) / 1.34 or np.inf)
         cells = 0.9 * spread * len(near) ** -0.2 * len(shares)
         widths = np.diff(self._data.scale.from_unit(edges))
-        # Smoothing the cells' widths too corrects the ends, where a transform is steep.
+        # We smooth the cells' widths in the same way, or a steep transform would bias the ends.
         smooth = gaussian_filter1d(
             [shares, widths], np.clip(cells, 1, len(shares)), mode="constant"
         )

@@ -2,8 +2,8 @@
 
     w exp(beta(u)'z) / S0(t; beta(u)),    where the event has time t and mark u.
 
-beta is fitted at knots that span the marks, and an event between two knots is shared by them.
-Events of unknown mark are a cause of their own, unless weights stand in for them.
+We fit beta at a few marks, the knots, and interpolate an event's jump between the two knots beside
+its mark. Events of unknown mark get a fit of their own, unless weights stand in for them.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _MOST_KNOTS = 21
 
 
 def knot_marks(data: ModelData) -> FloatArray:
-    """Quantiles of the known marks, so that heaps are knots. The far tails borrow from the ends."""
+    """Quantiles of the known marks, so heaps are knots. Marks past the end knots use those."""
     known = data.events.mark[~np.isnan(data.events.mark)]
     if len(known) == 0:
         return known
@@ -43,7 +43,7 @@ class _Knot:
     unknown: BoolArray  # the coefficients that this fit could not estimate
 
     def for_profile(self, data: ModelData, profile: Profile) -> FloatArray | None:
-        """None unless some event's subject shares the profile's values of what is not estimated."""
+        """None if the profile differs from every event's spell in the unestimated columns."""
         if self.unknown.any():
             spells = data.events.spell[self.events[np.isfinite(self.log_jump)]]
             seen = data.design.z[np.ix_(spells, self.unknown)]
@@ -102,7 +102,7 @@ class HazardJumps:
         shift = log_risk.max()
         risk_sets = RiskSets(data.timeline, data.events.slot[events])
         totals = risk_sets.totals(np.exp(log_risk - shift))[risk_sets.time_of_event]
-        # An event from a level that the window lacks is no evidence about the other levels.
+        # An event in a level that this fit left out says nothing about the other levels.
         is_compared = np.isfinite(log_risk[data.events.spell[events]]) & (totals > 0)
         log_jump = -np.log(np.where(is_compared, totals, np.inf)) - shift
         return _Knot(events, log_jump, coefficients, np.isnan(fitted.estimate))

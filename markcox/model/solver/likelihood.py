@@ -37,7 +37,7 @@ from markcox.model.data.risk_sets import RiskSets
 
 from .nodes import Nodes
 
-_SUBJECTS_A_BLOCK = 4096  # so that temporaries are reused memory, not fresh pages
+_SUBJECTS_A_BLOCK = 4096  # small temporary arrays reuse memory, which is quicker
 
 
 @dataclass(frozen=True)
@@ -133,14 +133,16 @@ class LikelihoodAt:
 
         if len(self._basis) == 1:
             return moment(self._basis[0])
-        # Measured from the lowest node, all three moments have weights from 0 up, which is quicker.
+        # Moments about the lowest node have no negative weight, so they are quicker to compute.
         lowest = self._basis[1].min()
         m0, m1, m2 = (moment((self._basis[1] - lowest) ** power) for power in range(3))
         m1, m2 = m1 + lowest * m0, m2 + 2 * lowest * m1 + lowest**2 * m0
         return np.block([[m0, m1], [m1, m2]]) * np.outer(free, free)
 
     def score_residuals(self, projection: FloatArray) -> Iterator[FloatArray]:
-        """U_i' projection (to p columns), in blocks of subjects. Over gaps of length X, U_i sums
+        """Each subject's residual U, times `projection` (of p columns), in blocks of subjects.
+
+        U is the sum of this over the subject's gaps, where X is the time at which the gap ends:
 
         w [ event k (Z - Zbar(X))  -  r * sum over t <= X of (Z - Zbar(t)) dL(t) ]
         """
@@ -196,7 +198,7 @@ class LikelihoodAt:
     def _from_running_sums(self, jumps: FloatArray) -> tuple[csr_array, csr_array]:
         """Two matrices that give both terms in Zbar from the running sum of Zbar dL alone.
 
-        Zbar(t) is that sum's step at t, over dL(t). This spares a subjects x p array.
+        Zbar(t) equals that sum's step at t, divided by dL(t). This saves a subjects x p array.
         """
         sample = self._sample
         time = sample.risk_sets.time_of_event
@@ -227,7 +229,7 @@ class LikelihoodAt:
         return residuals
 
     def _take_projected_means(self, projection: FloatArray) -> FloatArray:
-        """Overwrites and gives up Zbar, which with continuous gaps is the largest array of all."""
+        """Zbar times `projection`, in place, as with continuous gaps Zbar is the largest array."""
         means = self._means
         del self._means
         parts = projection.reshape(len(self._basis), means.shape[2], -1)
@@ -239,7 +241,7 @@ class LikelihoodAt:
 
 
 def _by_basis(basis: FloatArray, by_node: FloatArray) -> FloatArray:
-    """basis @ by_node', sparing one node the slow product with a 1 x 1 matrix."""
+    """basis @ by_node'. With one node the basis is 1, and NumPy would be slow to multiply."""
     return by_node.T if basis.size == 1 else basis @ by_node.T
 
 

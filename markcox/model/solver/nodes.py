@@ -41,8 +41,9 @@ class NodeChooser:
 def _lobatto_nodes(x: FloatArray, mass: FloatArray, count: int) -> FloatArray:
     """The Gauss-Lobatto nodes of the events' own distribution, by the Lanczos recurrence.
 
-    They follow heaps, and make the errors of interpolation cancel over events. They include both
-    ends, because a rare level with an event beyond the last node would have no maximum.
+    They gather where the marks are heaped, and the errors of interpolating between them cancel
+    over the events. They include both ends of the window, because the likelihood could have no
+    maximum if a rare level had an event beyond the last node.
     """
     basis = np.zeros((count - 2, len(x)))
     vector = np.sqrt(mass * (x - x[0]) * (x[-1] - x))

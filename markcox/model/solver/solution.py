@@ -15,6 +15,7 @@ from markcox.model.tolerances import (
     INTERPOLATION,
     SHARE_OF_DIRECTION,
     STEEPEST_RARE_SLOPE,
+    WINDOW_EDGE,
 )
 
 from .likelihood import Likelihood, LikelihoodAt, Sample
@@ -28,7 +29,7 @@ class Restart:
     coefficients: FloatArray
     node_count: int  # 1 for a local-constant fit
     fixed: BoolArray | None
-    empty_sides: BoolArray  # of the design, whose subjects were left out
+    empty_sides: BoolArray  # the design's sides that had no event, whose spells were left out
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,11 +57,11 @@ class WeightedEvents:
         has_event[spell] = True
         self._support = design.count_by_side(has_event)
         self._is_rare = self._support.min(axis=0) <= FEW_SUBJECTS
-        # A guess spares a first Hessian. But only that Hessian can say why a coefficient has no
-        # estimate, so any such fit is made with it.
+        # Starting from a guess at the information saves computing it once. But we need the exact
+        # one to say why a coefficient has no estimate, so a fit with such a coefficient uses that.
         self._can_guess = self._support.all() and not design.curvature.flat.size
-        # A side with no event has a coefficient of minus infinity. The others' limit is their
-        # fit without that side's subjects.
+        # If one side of a comparison has no event, its hazard ratio is 0. In that limit, the other
+        # coefficients are what they would be without that side's spells, so we leave those out.
         self._sample = Sample(
             design.z,
             design.packed,
@@ -76,7 +77,7 @@ class WeightedEvents:
         if centre is not None:
             distance = data.events.unit_mark[events] - centre
             half_width = np.ptp(distance) / 2
-            if half_width > 1e-9:
+            if half_width > WINDOW_EDGE:
                 self._chooser = NodeChooser(distance / half_width, self._sample.weight)
 
     def solve(self) -> tuple[Solution | None, list[str]]:
@@ -132,7 +133,7 @@ class WeightedEvents:
     def _on_enough_nodes(
         self, fixed: BoolArray | None, from_guess: bool
     ) -> tuple[Maximum[LikelihoodAt] | None, int]:
-        """Solves on a few nodes, then on as many as it takes for more to change nothing."""
+        """Solves on a few nodes, and adds more until they no longer change the estimates."""
         extent = np.tile(self._design.extent, 2)
         is_rare_slope = np.concatenate([np.zeros_like(self._is_rare), self._is_rare]) & (extent > 0)
         bound = np.full(len(extent), np.inf)
@@ -167,9 +168,9 @@ class WeightedEvents:
     def _place_of_enough_nodes(
         self, found: Maximum[LikelihoodAt], counts: list[int], fixed: BoolArray | None
     ) -> int:
-        """The first of `counts` whose score the next one confirms."""
+        """The place of the first of `counts` whose score barely changes with the next count."""
         point, score = found.point, found.point.score()
-        # A step's length in standard errors is about its length in information times this.
+        # This turns a step's length under the information into about its length in standard errors.
         root_events = 1 / np.linalg.norm(self._sample.weight)
         for place, count in enumerate(counts[1:]):
             if point.likelihood.nodes.is_exact:

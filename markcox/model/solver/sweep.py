@@ -1,8 +1,8 @@
 """Estimates at one mark for many bandwidths at once, for a bandwidth search.
 
-One wide window, the guide, is solved in full. Those inside it start from its estimates and
-information, and take BFGS steps side by side, one matrix product for all. Of any that are left,
-the widest becomes the next guide.
+We solve one wide window in full, and call it the guide. The narrower windows start from its
+estimates and information, and take their BFGS steps together, in one matrix product. If some do not
+converge that way, the widest of them is solved in full and becomes the next guide.
 """
 
 from bisect import bisect_left
@@ -24,8 +24,8 @@ from .window_fit import has_estimates
 _MOST_STEPS = 40
 _LONGEST_STEP = 1.5  # in log hazard ratio; there is no step halving here
 _LARGEST_VARIANCE = 1e7  # past it a coefficient may be running to infinity
-_FEW_PATTERNS = 32  # up to this many, a dense times x patterns matrix beats cumulative sums
-_NUMBERS_IN_CACHE = 15_000  # a kernel's temporaries would otherwise be fresh pages
+_FEW_PATTERNS = 32  # up to this many, a dense matrix is quicker than cumulative sums
+_NUMBERS_IN_CACHE = 15_000  # kernel weights are computed in blocks of this size
 _LARGEST_BATCH = 4_000_000  # numbers in an events x bandwidths array
 
 
@@ -61,7 +61,7 @@ class Sweep:
         guide = self._first_guide
         while len(waiting):
             if guide is not None:
-                # Windows are nested, so the levels with events only grow with the bandwidth.
+                # The guide suits windows that have events in the same levels: the widest ones.
                 first = bisect_left(
                     waiting, guide.support, key=lambda i: _support(data, events[weights[i] > 0])
                 )
@@ -132,7 +132,7 @@ class _Guide:
             self._by_time = csr_array((np.ones(len(events)), (risk_sets.time_of_event, events)))
 
     def lead(self, weights: FloatArray) -> tuple[FloatArray, BoolArray]:
-        """Estimates for each row of weights on the guide's events, and whether they settled."""
+        """Estimates for each row of weights on the guide's events, and whether they converged."""
         count = len(weights)
         weights /= weights.sum(axis=1, keepdims=True)
         observed = weights @ self._event_z
@@ -165,7 +165,7 @@ class _Guide:
         return result * self._kept, is_settled
 
     def _expected(self, coefficients: FloatArray, failing: FloatArray) -> FloatArray:
-        """The score's second term, Z'c, one row a window."""
+        """The score's second term, Z'c, with a row for each window."""
         log_risk = self._z @ coefficients.T
         log_risk[self._left_out] = -np.inf
         risk = np.exp(log_risk - log_risk.max(axis=0))
