@@ -42,11 +42,18 @@ def _options(
 
 
 @app.command()
-def demo(out: Out = Path("demo"), direct: Direct = False) -> None:
+def demo(
+    out: Out = Path("demo"),
+    direct: Direct = False,
+    realistic: Annotated[
+        bool,
+        Option("--realistic", help="Fading refills and uneven follow-up, which draw a warning."),
+    ] = False,
+) -> None:
     """Write a synthetic registry with its study, and run it into DIR/results."""
     from .starters import write_demo_study
 
-    launch.run_study(write_demo_study(out), out / "results", RunOptions(direct))
+    launch.run_study(write_demo_study(out, realistic), out / "results", RunOptions(direct))
 
 
 @app.command()

@@ -10,12 +10,12 @@ from markcox.storage.files import files_under
 from markcox.storage.output import add_files
 
 
-def write_demo_study(folder: Path) -> Path:
+def write_demo_study(folder: Path, realistic: bool) -> Path:
     from markcox.demo import write_demo
 
     with tempfile.TemporaryDirectory() as name:
         draft = Path(name)
-        study = folder / write_demo(draft).relative_to(draft)
+        study = folder / write_demo(draft, realistic=realistic).relative_to(draft)
         add_files({file: (draft / file).read_bytes() for file in files_under(draft)}, folder)
     progress.say(f"Wrote a synthetic registry, and its study {study}.")
     return study

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from markcox.errors import InputError
 
+from .fading import draw_fading_refills, on_recovery_pathway
 from .patients import draw_patients, pick
 from .products import BENZODIAZEPINES, GABAPENTIN, OPIOIDS, OTHER_DRUGS
 from .refills import draw_refills
@@ -22,23 +23,31 @@ SPECIALTIES = ["Surgery", "Family medicine", "Internal medicine", "Psychiatry", 
 Rows = NDArray[np.int64]
 
 
-def write_demo(folder: Path, *, scale: float = 1.0, seed: int = 2019) -> Path:
+def write_demo(
+    folder: Path, *, scale: float = 1.0, seed: int = 2019, realistic: bool = False
+) -> Path:
     """Writes surgeries.csv, fills.csv and study.toml, and returns the study's path.
 
-    `scale` multiplies the number of patients.
+    `scale` multiplies the number of patients. The `realistic` registry breaks the assumption of the
+    paper's model, which the plain one meets.
     """
     if not PATIENTS * scale >= 100:
         raise InputError("scale: the demo needs at least 100 patients. Use 0.01 or more.")
-    surgeries, fills = draw_registry(np.random.default_rng(seed), round(PATIENTS * scale))
+    surgeries, fills = draw_registry(
+        np.random.default_rng(seed), round(PATIENTS * scale), realistic
+    )
     folder.mkdir(parents=True, exist_ok=True)
     surgeries.write_csv(folder / "surgeries.csv")
     fills.write_csv(folder / "fills.csv")
     study = folder / "study.toml"
-    study.write_bytes(files(__package__).joinpath("study.toml").read_bytes())
+    template = "realistic.toml" if realistic else "study.toml"
+    study.write_bytes(files(__package__).joinpath(template).read_bytes())
     return study
 
 
-def draw_registry(rng: np.random.Generator, n: int) -> tuple[pl.DataFrame, pl.DataFrame]:
+def draw_registry(
+    rng: np.random.Generator, n: int, realistic: bool
+) -> tuple[pl.DataFrame, pl.DataFrame]:
     patients = draw_patients(rng, n)
     surgery_day = rng.integers(STUDY_DAYS + 1, size=n)
     # About 1 in 250 dies on the day of surgery, and 1 in 40 later; neither depends on refills.
@@ -47,7 +56,12 @@ def draw_registry(rng: np.random.Generator, n: int) -> tuple[pl.DataFrame, pl.Da
 
     benzodiazepines = _earlier_fills(rng, n, BENZODIAZEPINES, share=0.10)
     fill_counts = np.bincount(benzodiazepines["patient"], minlength=n)
-    refills = draw_refills(rng, patients.with_columns(benzo_fills=fill_counts), last_day)
+    later = []
+    if realistic:
+        patients = patients.with_columns(on_recovery_pathway(rng, surgery_day))
+        later = [_later_fills(rng, last_day, drugs) for drugs in (BENZODIAZEPINES, GABAPENTIN)]
+    draw = draw_fading_refills if realistic else draw_refills
+    refills = draw(rng, patients.with_columns(benzo_fills=fill_counts), last_day)
 
     # The initial prescription is filled at discharge, which therefore precedes the first refill.
     stay = np.where(patients["location"] == "Inpatient", 1 + rng.poisson(1.5, n), 0)
@@ -60,6 +74,7 @@ def draw_registry(rng: np.random.Generator, n: int) -> tuple[pl.DataFrame, pl.Da
             benzodiazepines,
             _earlier_fills(rng, n, GABAPENTIN, share=0.03),
             _earlier_fills(rng, n, OTHER_DRUGS, share=0.03),
+            *later,
         ]
     )
     surgeries = patients.select(
@@ -136,6 +151,13 @@ def _earlier_fills(
     return repeated.with_columns(pl.col("day") + nth * pl.col("days_supply")).filter(
         pl.col("day") < 0
     )
+
+
+def _later_fills(rng: np.random.Generator, last_day: Rows, products: pl.DataFrame) -> pl.DataFrame:
+    """Prescriptions in the year after surgery. They have no effect on refills."""
+    fills = _earlier_fills(rng, len(last_day), products, share=0.10)
+    fills = fills.with_columns(pl.col("day") + 366)
+    return fills.filter(pl.col("day") <= last_day[fills["patient"].to_numpy()])
 
 
 def _as_reported(rng: np.random.Generator, fills: pl.DataFrame, surgery_day: Rows) -> pl.DataFrame:
