@@ -1,11 +1,12 @@
 """All that a study can ask for beyond its estimates."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
+from .assessment import Assessment
 from .fitted import FittedModel
 from .settings import Level
 
@@ -22,6 +23,10 @@ class InferenceResults:
     incidence: pl.DataFrame | None = None  # the probabilities, on a grid of days to plot
     mark_density: pl.DataFrame | None = None
     baseline_hazard: pl.DataFrame | None = None
+    assessment: Assessment | None = None
+    total_mark_ratios: pl.DataFrame | None = None
+    expected: pl.DataFrame | None = None
+    why_not: dict[str, str] = field(default_factory=dict)  # by the name of a field above
 
 
 def predictions(
@@ -36,11 +41,16 @@ def predictions(
             for name, profile in profiles.items()
         )
 
-    probabilities = by_profile(lambda profile: fit.predict(profile, days, cuts=cuts))
+    def chances(on: Sequence[float]) -> pl.DataFrame | None:
+        if fit.settings.method == "rates":  # which says nothing about any one gap
+            return None
+        return by_profile(lambda profile: fit.predict(profile, on, cuts=cuts))
+
+    probabilities = chances(days)
     grid = np.linspace(0, max(days), _DAYS_IN_A_PLOT + 1).tolist()
     return InferenceResults(
         probabilities=probabilities,
-        incidence=by_profile(lambda profile: fit.predict(profile, grid, cuts=cuts)),
+        incidence=chances(grid),
         mark_density=by_profile(lambda profile: fit.mark_density(profile, days)),
         baseline_hazard=fit.baseline_hazard(grid),
     )

@@ -1,15 +1,24 @@
 """Works out what a study asks for under [inference] and [prediction]."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
+import numpy as np
 import polars as pl
 
+from markcox.errors import InputError
+from markcox.model.assessment import assess
 from markcox.model.data.model_data import ModelData
 from markcox.model.fitted import FittedModel
 from markcox.model.inference.dose_tests import trend_column
 from markcox.model.inference_results import InferenceResults, predictions
 from markcox.model.prediction.profiles import read_profile
+from markcox.model.settings import HISTORY
 from markcox.study.analysis import Inference, Prediction
+
+T = TypeVar("T")
 
 
 def check_requests(data: ModelData, inference: Inference, prediction: Prediction | None) -> None:
@@ -25,7 +34,7 @@ def run_requests(
 ) -> InferenceResults:
     trends = [trend.model_dump() for trend in inference.trends]
     contrasts = [fit.contrast(*pair) for pair in inference.contrasts]
-    return replace(
+    asked = replace(
         predictions(fit, prediction.profiles, prediction.days, prediction.cuts)
         if prediction
         else InferenceResults(),
@@ -33,4 +42,45 @@ def run_requests(
         curve=fit.curve(inference.curve) if inference.curve else None,
         contrasts=pl.concat(contrasts) if contrasts else None,
         hazards_check=fit.check_hazards() if inference.check_hazards else None,
+    )
+    return _with_checks_and_totals(asked, fit, inference, prediction)
+
+
+def _with_checks_and_totals(
+    asked: InferenceResults, fit: FittedModel, inference: Inference, prediction: Prediction | None
+) -> InferenceResults:
+    """Adds what every run tries unasked. What the data does not allow is explained, not raised."""
+    why_not: dict[str, str] = {}
+
+    def attempt(name: str, work: Callable[[], T]) -> T | None:
+        try:
+            return work()
+        except InputError as refusal:
+            why_not.setdefault(name, str(refusal))
+        except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
+            why_not.setdefault(name, f"The calculation failed with {type(error).__name__}.")
+        return None
+
+    assessment = attempt("assessment", lambda: assess(fit)) if inference.check_gaps else None
+    # The marginal method alone takes gaps in any order, and totals need the true one.
+    if fit.settings.method == "marginal" and assessment is None:
+        return replace(asked, why_not=why_not)
+    totals = attempt("total_mark_ratios", fit.total_mark_ratios)
+    expected = []
+    if prediction:
+        described = [t.name for t in fit.terms if t.name not in fit.data.table.derived]
+        for name, profile in prediction.profiles.items():
+            if profile.keys() & (set(HISTORY) - set(described)):
+                later = f"“{name}” describes a later gap, and totals count from the start."
+                why_not.setdefault("expected", later)
+                continue
+            work = partial(fit.expected, profile, prediction.days, cuts=prediction.cuts)
+            if (rows := attempt("expected", work)) is not None:
+                expected.append(rows.select(pl.lit(name).alias("profile"), pl.all()))
+    return replace(
+        asked,
+        assessment=assessment,
+        total_mark_ratios=totals,
+        expected=pl.concat(expected) if expected else None,
+        why_not=why_not,
     )

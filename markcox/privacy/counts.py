@@ -21,7 +21,7 @@ from markcox.findings import (
 from markcox.model.kernels import KERNELS
 
 from .disclosure import NONE, WITHHELD, CountRange, Ledger, is_small, safe_groups, show, show_parts
-from .level_counts import LevelCounts, show_levels
+from .level_counts import LevelCounts, described_terms, show_levels
 
 if TYPE_CHECKING:
     from markcox.model.fitted import FittedModel
@@ -147,7 +147,7 @@ def _attrition(steps: list[AttritionStep], ledger: Ledger) -> list[PublishedStep
 def _of_fit(fit: "FittedModel", ledger: Ledger) -> Published:
     counts, smallest = fit.counts, ledger.smallest
     subjects = show(counts.subjects, smallest)
-    levels = show_levels(fit.data.table.subjects, fit.terms, ledger)
+    levels = show_levels(fit.data.table.subjects, described_terms(fit), ledger)
     events, unknown, outside, *windows = _event_counts(fit, smallest)
     ledger.record(counts.events, events)
     # A gap table's rows are its events, and a censored gap for nearly every subject.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import polars as pl
 
@@ -33,6 +33,19 @@ class Subheading:
 class Paragraph:
     text: str
     quiet: bool = False  # smaller and grey
+
+
+@dataclass(frozen=True)
+class Callout:
+    """A box that stands out, with a link to the section that has the details."""
+
+    tone: Literal["good", "warning", "neutral"]
+    headline: str
+    sentences: Sequence[str]
+    anchor: str | None = None
+
+    def __str__(self) -> str:
+        return " ".join([self.headline, *self.sentences])
 
 
 @dataclass(frozen=True)
@@ -76,6 +89,7 @@ Block = (
     Heading
     | Subheading
     | Paragraph
+    | Callout
     | Bullets
     | Facts
     | AttritionDiagram

@@ -18,11 +18,16 @@ from markcox.report.tables.supplementary import (
     indexed,
     ratio_cells,
     ratio_columns,
-    ratio_notes,
+    ratio_key,
 )
 
 from .results import RunResults
 from .wording import Wording
+
+_DIFFERENT_METHODS = (
+    "The variants use different methods, whose ratios measure different things. Compare their "
+    "conclusions, not their sizes."
+)
 
 
 @dataclass(frozen=True)
@@ -86,7 +91,14 @@ def _shared_wording(variants: Mapping[str, VariantSummary]) -> Wording:
     words = replace(first, synthetic=any(one.synthetic for one in (first, *others)))
     if any((one.mark, one.mark_unit) != (first.mark, first.mark_unit) for one in others):
         words = replace(words, mark=Wording().mark, mark_unit="")
+    if any(one.hazard != first.hazard for one in others):
+        words = replace(words, method=None)
     return words
+
+
+def _methods(variants: Mapping[str, VariantSummary]) -> list[Wording]:
+    """The words of one variant for each method that is used."""
+    return list({variant.words.method: variant.words for variant in variants.values()}.values())
 
 
 def _marks(variants: Mapping[str, VariantSummary]) -> list[float | None]:
@@ -116,6 +128,10 @@ def _sizes(variants: Mapping[str, VariantSummary]) -> dict[str, CountRange]:
 
 def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
     words, marks, sizes = _shared_wording(variants), _marks(variants), _sizes(variants)
+    methods = _methods(variants)
+    notes = ["An empty cell is a model that the variant does not have."]
+    notes += dict.fromkeys(map(ratio_key, methods))
+    notes += [_DIFFERENT_METHODS] * (len(methods) > 1) + [one.method_note for one in methods]
     rows = []
     for one in _compare(variants).values():
         rows.append(Row(one.label, detail=one.baseline))
@@ -127,15 +143,17 @@ def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
                 for cell in (ratio_cells(records[mark], own) if mark in records else [Cell()] * 2)
             ]
             detail = f"N: {sizes[name]}"
+            if len(methods) > 1:
+                detail += f"; {own.ratio_heading}, {own.method_words.name}"
             if own.confidence != words.confidence:
                 detail += f"; {own.level_of_confidence} CI"
             rows.append(Row(name, tuple(cells), indented=True, detail=detail))
     return Table(
-        title=f"Adjusted hazard ratios of {words.event.one} in each variant",
+        title=f"Adjusted {words.ratio_name}s of {words.event.one} in each variant",
         stub="Covariate and variant",
         columns=ratio_columns(marks, words),
         rows=tuple(rows),
-        notes=("An empty cell is a model that the variant does not have.", *ratio_notes(words)),
+        notes=(*notes, *words.caveats),
     )
 
 
@@ -155,13 +173,17 @@ def _write_figure(variants: Mapping[str, VariantSummary], into: Path) -> None:
         filled = [records.get(mark, {"mark": mark, "status": "absent"}) for mark in marks]
         return pl.DataFrame(filled, schema=first.estimates.schema)
 
+    is_mixed = len(_methods(variants)) > 1
+    labels = {
+        name: f"{name} ({variant.words.method_words.name})" if is_mixed else name
+        for name, variant in variants.items()
+    }
     plotted = {name for variant in variants.values() for name in variant.plotted}
     panels: list[Panel] = []
     for key, one in _compare(variants).items():
         if key.name in plotted and len(panels) < MOST_PANELS:
             # Every variant keeps its place, and so its colour, in every panel.
-            series = [(name, rows(one.by_variant.get(name, {}))) for name in variants]
+            series = [(labels[name], rows(one.by_variant.get(name, {}))) for name in variants]
             panels += series_panels(one.label, one.baseline, series, draw)
-    save_chart(
-        Chart("comparison_figure", "", panels, caveats=words.caveats), into, first.vector_format
-    )
+    caveats = (_DIFFERENT_METHODS, *words.caveats) if is_mixed else words.model_caveats
+    save_chart(Chart("comparison_figure", "", panels, caveats=caveats), into, first.vector_format)

@@ -6,6 +6,7 @@ from markcox.findings import Findings
 from markcox.privacy.counts import Published, publish
 from markcox.report.formats.terminal import print_table, print_text
 from markcox.report.tables.quality import attrition_table, quality_tables
+from markcox.report.text.verdict import verdict
 from markcox.study import Study
 
 from .results import RunResults
@@ -20,6 +21,11 @@ def print_results(results: RunResults, console: Console) -> None:
     console.print()
     print_table(results.supplementary, console)
     _print_warnings(published, console)
+    said = verdict(results)
+    console.print()
+    print_text(said.headline, console, "bold yellow" if said.tone == "warning" else "bold")
+    for sentence in said.sentences:
+        print_text(f"- {sentence}", console)
 
 
 def print_findings(findings: Findings, study: Study, console: Console) -> None:

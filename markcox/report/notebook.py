@@ -16,7 +16,7 @@ from markcox.report.formats.table import Table
 from markcox.report.formats.terminal import as_text
 from markcox.report.tables.supplementary import supplementary_table
 
-from .wording import Wording, listed, number, trimmed
+from .wording import Wording, listed, method_key, number, trimmed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ class NotebookTable(Table):
 
 
 def _wording(fit: "FittedModel") -> Wording:
-    return Wording(confidence=fit.settings.confidence)
+    return Wording(confidence=fit.settings.confidence, method=method_key(fit.settings))
 
 
 def table(fit: "FittedModel") -> NotebookTable:
@@ -53,7 +53,7 @@ def _described(fit: "FittedModel") -> NotebookTable:
     counts, settings, scale = fit.counts, fit.settings, fit.data.scale
     widths = [trimmed(width, 3) for width in fit.windows["bandwidth"].drop_nulls()]
     title = (
-        f"Mark-specific proportional hazards: {counts.subjects:,} subjects, "
+        f"Mark-specific proportional {_wording(fit).hazard}s: {counts.subjects:,} subjects, "
         f"{counts.events:,} events"
     )
     method = (

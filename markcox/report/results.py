@@ -1,6 +1,5 @@
 """What a run hands to the report."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,8 +8,11 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from markcox.findings import Findings
-from markcox.model.data.terms import Term, level_text
+from markcox.model.data.terms import Term
+from markcox.model.settings import DIED
+from markcox.privacy.baselines import small_baselines
 from markcox.privacy.counts import Published, publish
+from markcox.privacy.rates import shareable_assessment, shareable_expected
 from markcox.report.formats.table import Table
 from markcox.report.tables.supplementary import supplementary_table
 from markcox.study import Study
@@ -50,16 +52,25 @@ class RunResults:
         """The inference results, without what could reveal a small count.
 
         Neighbouring points of a curve differ by a few events, so its counts are dropped. So is the
-        baseline hazard of a small stratum, in which each step is one subject's event.
+        baseline hazard of a small stratum, in which each step is one subject's event. Results
+        of the rates model are withheld where they would stand for a small count.
         """
-        extras, strata = self.extras, self.fit.settings.strata
+        extras = self.extras
         if extras.curve is not None:
             extras = replace(extras, curve=extras.curve.drop("events"))
-        if extras.baseline_hazard is not None and strata:
-            sizes = Counter(map(level_text, self.fit.data.table.subjects[strata]))
-            large = [name for name, size in sizes.items() if size >= self.published.smallest]
-            baselines = extras.baseline_hazard.filter(pl.col("stratum").is_in(large))
+        if extras.baseline_hazard is not None:
+            small = small_baselines(self.fit.data, self.published.smallest)
+            baselines = extras.baseline_hazard.filter(
+                ~pl.col("stratum").is_in(small).fill_null(False)
+            )
             extras = replace(extras, baseline_hazard=baselines)
+        if extras.expected is not None and self.study.prediction:
+            profiles, smallest = self.study.prediction.profiles, self.published.smallest
+            expected = shareable_expected(extras.expected, self.fit.data, profiles, smallest)
+            extras = replace(extras, expected=expected)
+        if extras.assessment is not None:
+            assessment = shareable_assessment(extras.assessment, self.published.smallest)
+            extras = replace(extras, assessment=assessment)
         return extras
 
     @property
@@ -67,6 +78,11 @@ class RunResults:
         """The main figure's covariates, which the study names or lists first."""
         by_name = {term.name: term for term in self.fit.terms}
         return [by_name[name] for name in self.study.report.plot or list(by_name)[:MAIN_COVARIATES]]
+
+    @property
+    def has_deaths(self) -> bool:
+        gaps = self.fit.data.table.gaps
+        return DIED in gaps.columns and gaps[DIED].any()
 
     @property
     def title(self) -> str:

@@ -53,8 +53,11 @@ def test_the_demos_report_shows_everything_and_asks_for_nothing(
     opening = page.inner_text("header")
     assert "Synthetic data" in opening
     assert f"{demo_results.fit.counts.subjects:,} patients" in opening
-    main = page.locator("figure").first.locator("svg")
-    assert main.count() == 6 and main.first.bounding_box()["y"] < 400
+    verdict, main = page.locator(".callout"), page.locator("figure").first.locator("svg")
+    assert verdict.inner_text().startswith("The findings hold up.")
+    box = verdict.bounding_box()
+    assert box["y"] < 400 and main.count() == 6
+    assert main.first.bounding_box()["y"] - box["height"] < 400  # only the verdict comes before it
     ratio = demo_results.fit.estimates.filter(covariate="smoker", mark=450)["hazard_ratio"].item()
     assert page.locator("#estimates b", has_text=f"{ratio:.3f}").first.is_visible()
     assert page.evaluate("document.documentElement.scrollWidth") <= width

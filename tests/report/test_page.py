@@ -20,7 +20,8 @@ def test_the_demos_report_has_every_part_in_order(demo_report, page_text):
     page = lxml.html.parse(demo_report / "report.html")
     sections = [section.get("id") for section in page.iter("section")]
     assert " ".join(sections) == (
-        "cohort estimates ratios curves tests prediction windows hazards quality methods provenance"
+        "holds-up cohort estimates ratios curves tests totals prediction windows hazards quality "
+        "methods provenance"
     )
     ids = page.xpath("//@id")
     assert len(ids) == len(set(ids))

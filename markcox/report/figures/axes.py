@@ -1,4 +1,4 @@
-"""The two axes that most panels share: marks, and hazard ratios."""
+"""The two axes that most panels share: marks, and ratios."""
 
 from collections.abc import Iterable
 
@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from markcox.model.data.scale import MarkScale
-from markcox.report.wording import Wording, number, trimmed
+from markcox.report.wording import Wording, capital, number, trimmed
 
 from .chart import GREY, INK, wrapped
 
@@ -54,7 +54,7 @@ def label_marks(axes: Axes, scale: MarkScale, words: Wording) -> None:
     axes.set_xlabel("".join(wrapped(words.mark_axis + spacing[scale.transform], 44, 1)))
 
 
-def ratio_axis(axes: Axes, in_view: ArrayLike) -> None:
+def ratio_axis(axes: Axes, in_view: ArrayLike, words: Wording) -> None:
     """A log axis that holds 1 and the finite values of `in_view`, with the line at 1."""
     values = np.append(np.asarray(in_view, dtype=float), 1)
     logs = np.log(np.clip(values[np.isfinite(values)], 1 / _WIDEST_RATIO, _WIDEST_RATIO))
@@ -68,7 +68,7 @@ def ratio_axis(axes: Axes, in_view: ArrayLike) -> None:
     axes.set_ylim(low, high)
     axes.set_yticks(ticks, [trimmed(tick) for tick in ticks])
     axes.minorticks_off()
-    axes.set_ylabel("Hazard ratio (log scale)")
+    axes.set_ylabel(f"{capital(words.ratio_name)} (log scale)")
     axes.axhline(1, color=INK, linewidth=0.8, linestyle=":", zorder=1.5)
 
 

@@ -36,6 +36,7 @@ NARROW, BROAD = 3.5, 5.25  # a panel's width in inches: three, or two, to a row
 _ROW_WIDTH, _PLOT_HEIGHT, _LINE = 10.5, 1.95, 0.165
 _LEFT, _RIGHT, _BELOW, _ABOVE = 0.72, 0.16, 0.52, 0.12
 _CHARACTERS_PER_INCH = 14.5  # of 8-point text
+_CAVEAT_CHARACTERS_PER_INCH = 18
 _OTHER_SCRIPTS = (
     "Noto Sans CJK JP",
     "Microsoft YaHei",
@@ -186,7 +187,10 @@ def _draw(chart: Chart) -> tuple[NotebookFigure, list[str]]:
         _ABOVE + max(one.height for one in headings[k : k + per_row]) + _PLOT_HEIGHT + _BELOW
         for k in range(0, len(headings), per_row)
     ]
-    width, height = per_row * chart.width, sum(heights) + 0.25 * bool(chart.caveats)
+    width = per_row * chart.width
+    room = (width - 0.2) * _CAVEAT_CHARACTERS_PER_INCH
+    caveats = [line for caveat in chart.caveats for line in wrapped(caveat, room, 4)]
+    height = sum(heights) + (0.13 + 0.12 * len(caveats)) * bool(caveats)
     places = []
     with house_style():
         figure = NotebookFigure(figsize=(width, height))
@@ -205,13 +209,13 @@ def _draw(chart: Chart) -> tuple[NotebookFigure, list[str]]:
             panel.draw(axes)
             heading.draw(figure, axes, left + 0.08, height - top - _ABOVE)
             places.append(" ".join(f"{72 * x:.1f}" for x in (left, top, chart.width, heights[row])))
-        add_caveats(figure, chart.caveats)
+        add_caveats(figure, caveats)
     return figure, places
 
 
-def add_caveats(figure: Figure, caveats: Sequence[str]) -> None:
+def add_caveats(figure: Figure, lines: Sequence[str]) -> None:
     inches = figure.dpi_scale_trans
-    figure.text(0.08, 0.08, " ".join(caveats), transform=inches, color=GREY, fontsize=7)
+    figure.text(0.08, 0.08, "\n".join(lines), transform=inches, color=GREY, fontsize=7)
 
 
 def save_figure(figure: Figure, stem: Path, vector_format: str) -> bytes:

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from markcox.model.data.scale import MarkScale
 from markcox.model.data.terms import Term
 from markcox.model.status import OK
-from markcox.report.wording import Wording
+from markcox.report.wording import Wording, capital
 
 from .axes import mark_axis, ratio_axis, say_empty
 from .chart import GREY, INK, Chart, colour, line_style
@@ -38,13 +38,13 @@ class CurveCharts:
                     words.label(term.name), compared_with(term, words), [one], draw
                 )
         caption = (
-            f"Hazard ratios along the range of {words.mark.many}. The darker band is the "
-            f"{words.level_of_confidence} interval at each {words.mark.one}. The lighter one holds "
-            f"the whole curve at once, so it is the one to use when looking for the "
+            f"{capital(words.ratio_name)}s along the range of {words.mark.many}. The darker band "
+            f"is the {words.level_of_confidence} interval at each {words.mark.one}. The lighter "
+            f"one holds the whole curve at once, so it is the one to use when looking for the "
             f"{words.mark.many} at which an effect shows. The dashed line is the "
             "non-mark-specific estimate."
         )
-        return Chart("curves", caption, panels, caveats=words.caveats)
+        return Chart("curves", caption, panels, caveats=words.model_caveats)
 
     def cumulative(self, terms: Sequence[Term]) -> Chart:
         words, panels = self.words, []
@@ -57,11 +57,11 @@ class CurveCharts:
                 line_style,
             )
         caption = (
-            f"Each log hazard ratio, added up from the lowest {words.mark.one}, with pointwise "
-            f"{words.level_of_confidence} intervals. A flat line is no effect, a straight one is "
-            f"the same effect at every {words.mark.one}, and a bend is a change."
+            f"Each log {words.ratio_name}, added up from the lowest {words.mark.one}, with "
+            f"pointwise {words.level_of_confidence} intervals. A flat line is no effect, a "
+            f"straight one is the same effect at every {words.mark.one}, and a bend is a change."
         )
-        return Chart("cumulative", caption, panels, caveats=words.caveats)
+        return Chart("cumulative", caption, panels, caveats=words.model_caveats)
 
     def _marks(self, axes: Axes) -> np.ndarray:
         x = self.scale.to_unit(self.curve["mark"].unique().sort().to_numpy())
@@ -80,7 +80,9 @@ class CurveCharts:
         if not firm.all():
             axes.plot(x[~firm], ratio[~firm], "o", color=colour(0), mfc="white", markersize=3)
         axes.axhline(overall, color=GREY, linewidth=0.9, linestyle="--")
-        ratio_axis(axes, [overall, *ratio, *(bands[:, firm] if firm.any() else bands).flat])
+        ratio_axis(
+            axes, [overall, *ratio, *(bands[:, firm] if firm.any() else bands).flat], self.words
+        )
         if np.isnan(ratio).all():
             say_empty(axes, "Not estimable")
 

@@ -59,7 +59,7 @@ def incidence_chart(incidence: pl.DataFrame, words: Wording) -> Chart:
         f"{words.mark.one} is in each range."
     )
     panels = _panels(events, "profile", ["mark_low", "mark_high"], words.mark_range, draw)
-    return Chart("prediction", caption, panels, BROAD, words.caveats)
+    return Chart("prediction", caption, panels, BROAD, words.model_caveats)
 
 
 def density_chart(density: pl.DataFrame, scale: MarkScale, words: Wording) -> Chart:
@@ -80,29 +80,30 @@ def density_chart(density: pl.DataFrame, scale: MarkScale, words: Wording) -> Ch
         axes.set_ylabel(f"Density, per {words.mark_unit or 'unit'}")
         mark_axis(axes, scale, words)
 
+    given = "day of" if words.method == "rates" else "length of the gap before"
     caption = (
-        f"Which {words.mark.many} are likely, given the length of the gap before the "
-        f"{words.event.one}. Higher is more likely."
+        f"Which {words.mark.many} are likely, given the {given} the {words.event.one}. Higher is "
+        "more likely."
     )
     panels = _panels(density, "profile", ["day"], lambda day: f"At {words.time(day)}", draw)
-    return Chart("mark_density", caption, panels, BROAD, words.caveats)
+    return Chart("mark_density", caption, panels, BROAD, words.model_caveats)
 
 
 def baseline_chart(baseline: pl.DataFrame, words: Wording) -> Chart:
     def draw(lines: Lines, axes: Axes) -> None:
         _over_time(axes, lines, "cumulative_hazard", baseline["cumulative_hazard"].max(), words)
-        axes.set_ylabel(f"Cumulative hazard, per {words.mark_unit or 'unit'}")
+        axes.set_ylabel(f"Cumulative {words.hazard}, per {words.mark_unit or 'unit'}")
 
     caption = (
-        f"The cumulative baseline hazard at each {words.mark.one}: that of a {words.subject.one} "
-        "at every reference level, with every number at 0. It is steepest when "
-        f"{words.event.many} are most likely."
+        f"The cumulative baseline {words.hazard} at each {words.mark.one}: that of a "
+        f"{words.subject.one} at every reference level, with every number at 0. It is steepest "
+        f"when {words.event.many} are most likely."
     )
     if baseline["stratum"].n_unique() > MOST_GROUPS:
         caption += f" The first {MOST_GROUPS} strata are drawn; baseline_hazard.csv has the rest."
 
-    panels = _panels(baseline, "stratum", ["mark"], words.model, draw, "Baseline hazard")
-    return Chart("baseline_hazard", caption, panels, BROAD, words.caveats)
+    panels = _panels(baseline, "stratum", ["mark"], words.model, draw, f"Baseline {words.hazard}")
+    return Chart("baseline_hazard", caption, panels, BROAD, words.model_caveats)
 
 
 def prediction_charts(extras: "InferenceResults", scale: MarkScale, words: Wording) -> list[Chart]:

@@ -1,4 +1,4 @@
-"""Hazard ratios against the mark, a panel for each covariate."""
+"""Ratios against the mark, a panel for each covariate."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -86,7 +86,10 @@ class RatioCharts:
 
     def main(self, terms: Sequence[Term]) -> Chart:
         return Chart(
-            "main_figure", self._caption(terms), self.panels(terms), caveats=self.words.caveats
+            "main_figure",
+            self._caption(terms),
+            self.panels(terms),
+            caveats=self.words.model_caveats,
         )
 
     def paged(self, terms: Sequence[Term]) -> list[Chart]:
@@ -96,7 +99,9 @@ class RatioCharts:
             panels[k : k + PANELS_PER_FIGURE] for k in range(0, len(panels), PANELS_PER_FIGURE)
         ]
         return [
-            Chart(f"hazard_ratios_{k}", self._caption(terms), page, caveats=self.words.caveats)
+            Chart(
+                f"hazard_ratios_{k}", self._caption(terms), page, caveats=self.words.model_caveats
+            )
             for k, page in enumerate(pages, start=1)
         ]
 
@@ -115,11 +120,14 @@ class RatioCharts:
 
     def _caption(self, terms: Sequence[Term]) -> str:
         words = self.words
+        above, below = (
+            ("more often", "less often") if words.method == "rates" else ("sooner", "later")
+        )
         caption = (
-            f"Adjusted hazard ratios of {words.event.one} at each {words.mark.one}, with "
+            f"Adjusted {words.ratio_name}s of {words.event.one} at each {words.mark.one}, with "
             f"{words.level_of_confidence} confidence intervals. Above the dotted line, "
-            f"{words.event.many} of that {words.mark.one} come sooner; below it, later. The shaded "
-            f"column is the non-mark-specific model, which ignores the {words.mark.one}."
+            f"{words.event.many} of that {words.mark.one} come {above}; below it, {below}. The "
+            f"shaded column is the non-mark-specific model, which ignores the {words.mark.one}."
         )
         plotted = self.estimates.filter(pl.col("covariate").is_in([term.name for term in terms]))
         shown = plotted.drop_nulls("hazard_ratio")
@@ -141,7 +149,7 @@ def draw_ratios(scale: MarkScale, words: Wording, series: list[pl.DataFrame], ax
     # Intervals that rest on few events can be vast, and would flatten all the others.
     ends = pl.col("conf_low", "conf_high")
     tamed = pl.when(pl.col("status") == OK).then(ends).otherwise(ends.clip(0.1, 10))
-    ratio_axis(axes, everything.select("hazard_ratio", tamed).to_numpy())
+    ratio_axis(axes, everything.select("hazard_ratio", tamed).to_numpy(), words)
     for k, rows in enumerate(series):
         shift = k - (len(series) - 1) / 2
         x = np.append(places + shift * dodge * (not ribbons), _OVERALL + shift * 0.028)

@@ -5,17 +5,30 @@ then paragraphs, tables, charts and files. It yields nothing when it has nothing
 come from `results.published`, where the small ones are already suppressed.
 """
 
-from . import cohort, estimates, hypotheses, opening, predictions, provenance, quality, windows
+from . import (
+    cohort,
+    estimates,
+    gap_checks,
+    hypotheses,
+    opening,
+    predictions,
+    provenance,
+    quality,
+    totals,
+    windows,
+)
 
 SECTIONS = (
     opening.main_result,
     provenance.changes,
+    gap_checks.do_findings_hold_up,
     cohort.subjects,
     estimates.all_ratios,
     estimates.other_covariates,
     estimates.curves,
     hypotheses.mark_tests,
-    predictions.next_event,
+    totals.total_ratios,
+    predictions.profiles,
     windows.windows,
     hypotheses.proportional_hazards,
     quality.data_quality,

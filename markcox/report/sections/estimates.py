@@ -9,7 +9,7 @@ from markcox.report.results import RunResults
 
 
 def all_ratios(results: RunResults) -> Iterator[Block]:
-    yield Heading("estimates", "All hazard ratios")
+    yield Heading("estimates", f"All {results.wording.ratio_name}s")
     yield results.supplementary
     yield from in_every_format("supplementary_table", results.supplementary)
 

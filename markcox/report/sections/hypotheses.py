@@ -19,9 +19,9 @@ def mark_tests(results: RunResults) -> Iterator[Block]:
         return
     yield Heading("tests", f"Does the effect depend on the {words.mark.one}?")
     yield Paragraph(
-        "Two hazard ratios can look different by chance. These results allow for that, and for "
-        f"neighbouring models sharing {words.event.many}. A small p-value is evidence of an effect "
-        "or of a change; a large one does not show that there is none."
+        f"Two {words.ratio_name}s can look different by chance. These results allow for that, and "
+        f"for neighbouring models sharing {words.event.many}. A small p-value is evidence of an "
+        "effect or of a change; a large one does not show that there is none."
     )
     if extras.tests is not None:
         yield tests_table(extras.tests, terms, words)
@@ -36,9 +36,10 @@ def proportional_hazards(results: RunResults) -> Iterator[Block]:
     check, words = results.extras.hazards_check, results.wording
     if check is None:
         return
-    yield Heading("hazards", "Are hazards proportional?")
+    yield Heading("hazards", f"Are {words.hazard}s proportional?")
+    span = "follow-up" if words.method == "rates" else "a gap"
     yield Paragraph(
-        "Each model assumes that a hazard ratio is the same early and late in a gap. "
+        f"Each model assumes that a {words.ratio_name} is the same early and late in {span}. "
         + hazards_verdict(check, words)
     )
     yield hazards_table(check, words)

@@ -6,16 +6,18 @@ from markcox.report.blocks import Block, Charts, Paragraph, Subheading
 from markcox.report.figures.ratios import RatioCharts
 from markcox.report.results import RunResults
 from markcox.report.text.highlights import highlights, highlights_table
+from markcox.report.text.verdict import verdict
 
 
 def main_result(results: RunResults) -> Iterator[Block]:
-    words = results.wording
+    words, said = results.wording, results.wording.method_words
+    yield verdict(results)
     yield Charts([RatioCharts.of(results.fit, words).main(results.main_terms).shortened()])
     yield Paragraph(
-        f"A hazard ratio compares how quickly two otherwise similar {words.subject.many} have "
-        f"their next {words.event.one}. At 1.5, {words.event.many} of that {words.mark.one} come "
-        "at one and a half times the rate; at 1, there is no difference. These are associations, "
-        "and need not be causes."
+        f"A {words.ratio_name} compares {said.compares}. At 1.5, {words.event.many} of that "
+        f"{words.mark.one} come at one and a half times the rate; at 1, there is no difference. "
+        f"The {said.name} assumes that {said.assumes}. These are associations, and need not be "
+        "causes."
     )
     if sentences := highlights(results):
         yield Subheading("What the tests found")

@@ -7,9 +7,9 @@ import polars as pl
 
 from markcox.privacy.counts import Published
 from markcox.privacy.disclosure import WITHHELD, CountRange
-from markcox.privacy.level_counts import NO_YES
+from markcox.privacy.level_counts import NO_YES, described_terms
 from markcox.report.formats.table import Cell, Row, Table
-from markcox.report.wording import Wording, capital, rounded, trimmed
+from markcox.report.wording import Wording, capital, listed, rounded, trimmed
 
 if TYPE_CHECKING:
     from markcox.model.fitted import FittedModel
@@ -18,10 +18,10 @@ _HIDDEN = Cell(str(WITHHELD))
 
 
 def descriptive_table(fit: "FittedModel", published: Published, words: Wording) -> Table:
-    subjects = fit.data.table.subjects
-    rows = [
-        row for term in fit.terms for row in _covariate_rows(subjects[term.name], published, words)
-    ]
+    subjects, names = fit.data.table.subjects, [term.name for term in described_terms(fit)]
+    rows = [row for name in names for row in _covariate_rows(subjects[name], published, words)]
+    changing = [words.label(name) for name in names if name in fit.data.changing]
+    at_first_gap = f"Values at the first gap are shown for what changes later: {listed(changing)}."
     rows += _follow_up_rows(fit, published.smallest, words)
     counts = [count for levels in published.levels.values() for count in levels.values()]
     counts += [WITHHELD for row in rows if _HIDDEN in row.cells]
@@ -33,6 +33,7 @@ def descriptive_table(fit: "FittedModel", published: Published, words: Wording) 
         notes=(
             "Values are n (%) unless stated. SD: standard deviation. IQR: first and third "
             "quartiles.",
+            *[at_first_gap] * bool(changing),
             *published.explain(*counts),
             *words.caveats,
         ),

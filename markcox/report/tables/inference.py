@@ -84,7 +84,7 @@ def tests_table(tests: pl.DataFrame, terms: Sequence[Term], words: Wording) -> T
         stub="Covariate",
         columns=tuple((question, p) for question in questions.values() for p in _P_HEADINGS),
         rows=tuple(rows),
-        notes=(_adjusted_note(words), *words.caveats),
+        notes=(_adjusted_note(words), *words.model_notes),
     )
 
 
@@ -100,10 +100,10 @@ def trends_table(tests: pl.DataFrame, words: Wording) -> Table:
     ]
     return Table(
         title=f"One-sided tests of a trend with {words.mark.one}",
-        stub="Hazard ratio",
+        stub=capital(words.ratio_name),
         columns=tuple((heading,) for heading in _P_HEADINGS),
         rows=tuple(rows),
-        notes=(_adjusted_note(words), *words.caveats),
+        notes=(_adjusted_note(words), *words.model_notes),
     )
 
 
@@ -115,11 +115,11 @@ def contrasts_table(contrasts: pl.DataFrame, terms: Sequence[Term], words: Wordi
         return [c for pair in pairs for c in ratio_cells(found[(*pair, *key)], words, "ratio")]
 
     note = (
-        f"Ratio: the hazard ratio at the first {words.mark.one} named, divided by that at the "
-        "second. Bold: its interval excludes 1 (not adjusted for multiple comparisons)."
+        f"Ratio: the {words.ratio_name} at the first {words.mark.one} named, divided by that at "
+        "the second. Bold: its interval excludes 1 (not adjusted for multiple comparisons)."
     )
     return Table(
-        title=f"How each hazard ratio changes between two {words.mark.many}",
+        title=f"How each {words.ratio_name} changes between two {words.mark.many}",
         stub="Covariate",
         columns=tuple(
             (words.with_unit(f"{number(end)} against {number(start)}"), heading)
@@ -127,7 +127,7 @@ def contrasts_table(contrasts: pl.DataFrame, terms: Sequence[Term], words: Wordi
             for heading in ratio_headings(words, "Ratio")
         ),
         rows=tuple(coefficient_rows(terms, words, cells)),
-        notes=(note, *words.caveats),
+        notes=(note, *words.model_notes),
     )
 
 
@@ -144,14 +144,14 @@ def hazards_table(check: pl.DataFrame, words: Wording) -> Table:
     ]
     note = (
         f"Bold: p < {words.alpha:g}. These are not adjusted, so about "
-        f"{100 * words.alpha:.3g}% are bold by chance even where hazards are proportional."
+        f"{100 * words.alpha:.3g}% are bold by chance even where {words.hazard}s are proportional."
     )
     return Table(
-        title="P-values of the check of proportional hazards",
+        title=f"P-values of the check of proportional {words.hazard}s",
         stub="Covariate",
         columns=tuple((words.model(mark),) for mark in marks),
         rows=tuple(rows),
-        notes=(note, *words.caveats),
+        notes=(note, *words.model_notes),
     )
 
 
@@ -177,5 +177,8 @@ def prediction_table(probabilities: pl.DataFrame, words: Wording) -> Table:
         stub="Profile",
         columns=tuple((f"By {words.time(day)}",) for day in days),
         rows=tuple(rows),
-        notes=("Each profile's column adds up to 100%, apart from rounding.", *words.caveats),
+        notes=(
+            "Each profile's column adds up to 100%, apart from rounding. There are no intervals.",
+            *words.model_caveats,
+        ),
     )

@@ -1,4 +1,4 @@
-"""The supplementary table: each coefficient's hazard ratio and interval in each model."""
+"""The supplementary table: each coefficient's ratio and interval in each model."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -25,7 +25,7 @@ def supplementary_table(estimates: pl.DataFrame, terms: Sequence[Term], words: W
         ],
     )
     return Table(
-        title=f"Adjusted hazard ratios of {words.event.one} at each {words.mark.one}",
+        title=f"Adjusted {words.ratio_name}s of {words.event.one} at each {words.mark.one}",
         stub="Covariate",
         columns=ratio_columns(marks, words),
         rows=tuple(rows),
@@ -53,8 +53,8 @@ def coefficient_rows(
                 yield Row(words.level(term.name, level), values, indented=True)
 
 
-def ratio_headings(words: Wording, name: str = "HR") -> tuple[str, str]:
-    return name, f"{words.level_of_confidence} CI"
+def ratio_headings(words: Wording, name: str = "") -> tuple[str, str]:
+    return name or words.ratio_heading, f"{words.level_of_confidence} CI"
 
 
 def ratio_columns(marks: Sequence[float | None], words: Wording) -> tuple[tuple[str, ...], ...]:
@@ -66,13 +66,16 @@ def ratio_columns(marks: Sequence[float | None], words: Wording) -> tuple[tuple[
     )
 
 
-def ratio_notes(words: Wording) -> tuple[str, ...]:
+def ratio_key(words: Wording) -> str:
     return (
-        f"HR: hazard ratio, adjusted for the other covariates. CI: confidence interval. "
-        f"Bold: the interval excludes 1 (p < {words.alpha:g}, not adjusted for multiple "
-        "comparisons).",
-        *words.caveats,
+        f"{words.ratio_heading}: {words.ratio_name}, adjusted for the other covariates. "
+        f"CI: confidence interval. Bold: the interval excludes 1 (p < {words.alpha:g}, not "
+        "adjusted for multiple comparisons)."
     )
+
+
+def ratio_notes(words: Wording) -> tuple[str, ...]:
+    return (ratio_key(words), *words.model_notes)
 
 
 def ratio_cells(record: Record, words: Wording, column: str = "hazard_ratio") -> list[Cell]:

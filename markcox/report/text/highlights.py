@@ -97,5 +97,6 @@ def hazards_verdict(check: pl.DataFrame, words: Wording) -> str:
         return "Allowing for the number of models, there is no clear evidence against it."
     return (
         f"Allowing for the number of models, there is evidence against it at "
-        f"{listed(map(words.at, doubtful))}. Read those hazard ratios as averages over the gap."
+        f"{listed(map(words.at, doubtful))}. Read those {words.ratio_name}s as averages over "
+        + ("follow-up." if words.method == "rates" else "the gap.")
     )

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-from markcox.cohort.history import HISTORY_COLUMNS
+from markcox.cohort.history import HISTORY_COLUMNS, RECENT_COLUMNS
+from markcox.model.settings import EVENT_NUMBER
 from markcox.report.results import RunResults
 from markcox.report.wording import capital, listed, number, trimmed
 from markcox.study.cohort import Cohort
@@ -13,6 +14,8 @@ _TRANSFORMS = {
     "log1p": "transformed by log(1 + x) and ",
 }
 _RULES = {
+    "balanced": "chosen from the distribution of the {mark} alone, so that each window was narrow "
+    "and centred on its {mark}",
     "imse": "chosen to minimise the estimated integrated mean squared error",
     "auto": "chosen at each {mark} for precision, among those whose estimated bias was small "
     "beside the standard error",
@@ -47,6 +50,9 @@ def _data(results: RunResults) -> Iterator[str]:
         if any(name in HISTORY_COLUMNS for name in study.covariates):
             days = "days {} to {}".format(*study.cohort.history_window)
             yield f"Earlier use of benzodiazepines or gabapentin was taken from fills on {days}."
+        if any(name in RECENT_COLUMNS for name in study.covariates):
+            days = "days {} to {}".format(*study.cohort.recent_window)
+            yield f"Recent benzodiazepine or gabapentin fills were counted on {days} of each gap."
     if study.cohort.criteria:
         yield f"Further criteria were: {'; '.join(study.cohort.criteria)}."
     yield f"We analysed {results.size}."
@@ -77,32 +83,70 @@ def _cohort(cohort: Cohort, patients: str) -> Iterator[str]:
 
 def _model(results: RunResults) -> Iterator[str]:
     fit, words = results.fit, results.wording
-    settings, mark, subject, events = fit.settings, words.mark, words.subject.one, words.event.many
-    yield (
-        "We fitted the mark-specific proportional hazards model for recurrent events of Yang, "
-        f"Zeng, Bicket and Li to the gaps between {events}"
-        + (f", with the {mark.one} as the mark." if mark.one != "mark" else ".")
-    )
-    if settings.first_gap_only:
-        yield f"Only each {subject}'s first gap was used."
-    else:
-        yield (
-            f"Each {subject}'s gaps were weighted by the inverse of their number of {events}, and "
-            f"the last, censored gap was used only for those with no {words.event.one}."
-        )
+    settings, mark, subject = fit.settings, words.mark, words.subject.one
+    yield from _method(results)
+    yield from _changing_covariates(results)
     yield from _smoothing(results)
     yield (
         f"A non-mark-specific model, which ignores the {mark.one}, was fitted for comparison. "
         f"Covariates were: {'; '.join(words.label(term.name) for term in fit.terms)}."
     )
     if settings.strata:
-        yield f"Each {words.label(settings.strata)} had its own baseline hazard."
+        yield f"Each {words.label(settings.strata)} had its own baseline {words.hazard}."
     yield (
         f"Ties were handled by Breslow's method, and {words.level_of_confidence} confidence "
         "intervals use a sandwich variance clustered by "
         f"{words.label(settings.cluster) if settings.cluster else subject}."
     )
     yield from _unknown_marks(results)
+
+
+def _method(results: RunResults) -> Iterator[str]:
+    settings, words = results.fit.settings, results.wording
+    subject, event, events = words.subject.one, words.event.one, words.event.many
+    as_mark = f", with the {words.mark.one} as the mark." if words.mark.one != "mark" else "."
+    kernel = "made mark-specific with the kernel weights of Yang, Zeng, Bicket and Li"
+    if settings.method == "rates":
+        yield f"We fitted the rates model of Lin, Wei, Yang and Ying, {kernel}{as_mark}"
+        yield f"Time ran from the start of follow-up, and each {subject} was at risk throughout."
+    elif settings.method == "conditional":
+        yield f"We fitted the gap-time model of Prentice, Williams and Peterson, {kernel}{as_mark}"
+        yield "All gaps were used with equal weight, including the last, censored one."
+        yield (
+            f"Each {event} number had its own baseline hazard, pooled from {event} "
+            f"{settings.pool_from} on."
+            if settings.pool_from > 1
+            else f"The baseline hazard was the same for each {event} number."
+        )
+    else:
+        yield (
+            "We fitted the mark-specific proportional hazards model for recurrent events of Yang, "
+            f"Zeng, Bicket and Li to the gaps between {events}{as_mark}"
+        )
+        yield (
+            f"Only each {subject}'s first gap was used."
+            if settings.first_gap_only
+            else f"Each {subject}'s gaps were weighted by the inverse of their number of {events}, "
+            f"and the last, censored gap was used only for those with no {event}."
+        )
+    said = words.method_words
+    yield f"A {words.ratio_name} compares {said.compares}. The model assumes that {said.assumes}."
+
+
+def _changing_covariates(results: RunResults) -> Iterator[str]:
+    data, words = results.fit.data, results.wording
+    if not data.changing:
+        return
+    yield (
+        "Covariates that changed from gap to gap took their value at the start of each: "
+        f"{'; '.join(map(words.label, data.changing))}."
+    )
+    for term in results.fit.terms:
+        if term.name in data.table.derived and term.name != EVENT_NUMBER:
+            first = "was kept apart from all other levels" if term.levels else "was given 0"
+            yield f"For “{words.label(term.name)}”, a first gap {first}."
+    if not data.in_fit.all():
+        yield "Gaps that lacked the value of such a covariate were left out."
 
 
 def _smoothing(results: RunResults) -> Iterator[str]:
@@ -125,8 +169,8 @@ def _smoothing(results: RunResults) -> Iterator[str]:
     marks = words.with_unit(listed(map(number, settings.marks)))
     degree = ("local-constant", "local-linear")[settings.degree]
     yield (
-        f"Hazard ratios were estimated at {marks} by {degree} partial likelihood, with {kernel} "
-        f"kernel and {used}."
+        f"{capital(words.ratio_name)}s were estimated at {marks} by {degree} partial likelihood, "
+        f"with {kernel} kernel and {used}."
     )
 
 
@@ -168,10 +212,38 @@ def _beyond(results: RunResults) -> Iterator[str]:
     if extras.contrasts is not None:
         yield f"Contrasts between {words.mark.many} allow for the covariance of their estimates."
     if extras.hazards_check is not None:
-        yield "Proportional hazards were checked with weighted Schoenfeld residuals."
+        yield f"Proportional {words.hazard}s were checked with weighted Schoenfeld residuals."
     if extras.probabilities is not None:
         yield "Predicted probabilities are Aalen-Johansen estimates from the fitted hazards."
+    yield from _checks_and_totals(results)
     if (smallest := results.published.smallest) > 1:
         yield f"Counts under {smallest} are suppressed, as are counts that would reveal them."
     if version := results.provenance.get("markcox_version"):
         yield f"The analysis used markcox {version}."
+
+
+def _checks_and_totals(results: RunResults) -> Iterator[str]:
+    extras, words = results.extras, results.wording
+    subject, events = words.subject.one, words.event.many
+    if extras.assessment is not None:
+        yield (
+            f"We tested whether a {subject}'s first gap and first {words.mark.one} ranked like "
+            "later ones, and measured the influence of length of follow-up by comparing the data "
+            "with a copy whose follow-up was cut to a third."
+        )
+        if extras.assessment.rates is not None:
+            yield "A proportional rates model was fitted as a sensitivity analysis."
+    if extras.total_mark_ratios is not None:
+        yield (
+            f"Ratios of {words.total} are from a proportional rates model that weighted each "
+            f"{words.event.one} by its {words.mark.one}."
+        )
+    if extras.expected is not None:
+        yield (
+            f"Expected numbers of {events} and {words.total} are from the rates model"
+            + (
+                ", with the rate among the living multiplied by survival."
+                if results.has_deaths
+                else "."
+            )
+        )
