@@ -1,4 +1,4 @@
--- Reads: nothing.  Makes: trimmed, unless_matching, plain_code.
+-- Reads: nothing.  Makes: trimmed, unless_matching, plain_code, claim_code.
 
 -- Text without the spaces around it. An empty cell is null.
 create or replace macro trimmed(cell) as nullif(trim(cell::varchar, e' \t\r\n' || chr(160)), '');
@@ -15,3 +15,7 @@ create or replace macro plain_code(cell) as case
     when not list_contains(getvariable('missing_codes'), upper(trimmed(cell)))
         then nullif(regexp_replace(upper(trimmed(cell)), '^0+|\.0+$', '', 'g'), '')
 end;
+
+-- A claim's id. A word such as CASH, a run of nines, a negative number and a number that a
+-- spreadsheet has rounded are on many claims, so they identify none.
+create or replace macro claim_code(cell) as unless_matching(plain_code(cell), '\D*|9{4,}|-.*|.*\de\+\d+');

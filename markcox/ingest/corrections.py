@@ -1,9 +1,11 @@
-"""Applies the pharmacy's rules: what was voided, revised, reversed, repeated or for an animal."""
+"""Runs sql/2_corrections, which decides which fills stand, and words what it found."""
 
+from itertools import accumulate
 from pathlib import Path
 
 from markcox.db.engine import read_parquet
-from markcox.findings import Note, QualityCheck
+from markcox.errors import InputError
+from markcox.findings import Findings, Note, QualityCheck
 from markcox.ingest.tables.roles import FILLS
 from markcox.ingest.tables.source_table import (
     ROW_ID,
@@ -13,19 +15,25 @@ from markcox.ingest.tables.source_table import (
 )
 from markcox.ingest.values.words import missing_words
 
+from .feeds import FeedReading, read_feed
+
 _CORRECTIONS_FILE = "fill_corrections.parquet"
 _STEPS = (
     "shortlist",
     "suspects",
-    "overlapping_extracts",
-    "revisions",
+    "repeats",
+    "entries",
+    "versions",
     "cancellations",
+    "pairs",
+    "final_states",
     "reported_twice",
     "partial_reversals",
     "fill_corrections",
 )
-_ESSENTIALS = ["patient_id", "fill_date", "product", "quantity", "ome", "status"]
-_DETAILS = [
+_DETAILS = (
+    "quantity",
+    "ome",
     "rx_number",
     "pharmacy",
     "prescriber",
@@ -33,8 +41,41 @@ _DETAILS = [
     "days_supply",
     "refill_number",
     "partial_fill",
-]
-_STANDING = "(from after_partial_reversals where is_fill and set_aside is null)"
+)
+_CHECKS = {
+    "partial_fills": "Partial fills, each counted on its own day",
+    "partly_reversed": "Fills reduced by a reversal",
+    "conflicting_revisions": "Fills whose revisions disagree, so of unknown dose",
+    "equal_fills_summed": "Repeats on one day with no prescription number, summed",
+}
+_WARNINGS = {
+    "negative_codes": "{count} fills have a code such as -99 as their quantity or dose. It was "
+    "taken as missing, not as a reversal.",
+    "doubtful_negatives": "{count} fills have a quantity or dose such as -1 or -9, which was taken "
+    'as a reversal. If it means "missing", list it, as with missing = ["-1"], under '
+    "[sources.fills].",
+    "doubtful_order": "{count} fills were both revised and cancelled, and the rows do not show "
+    "which came last, so they may be wrongly kept or dropped. Under [sources.fills], name a "
+    'processing date with columns = { processed_date = "ITS NAME" }. If your revisions always '
+    'follow a cancellation, give their status the meaning "resubmission" in status_codes.',
+    "doubtful_voids": "{count} voids match no fill on their own day, so an earlier fill of the "
+    "same prescription and amount still counts. If they are meant to cancel it, give their status "
+    'the meaning "reversal" in status_codes under [sources.fills].',
+    "unfitting_voids": "{count} voids give another amount than the fill that they refer to, so "
+    "they did not cancel it. Check what their status means, and set status_codes under "
+    "[sources.fills] if it is not a void.",
+    "doubtful_revisions": "{count} revisions have no original on their own day, but their "
+    "prescription has a fill within a week, and both count. If they correct its date, name a "
+    "refill_number or a claim_id with columns under [sources.fills].",
+    "doubtful_overlaps": "{count} rows of corrected prescriptions are in two files that share no "
+    "other row, and were counted once. If the files follow one another and do not overlap, name a "
+    'processing date with columns = { processed_date = "ITS NAME" } under [sources.fills].',
+}
+_NAME_THE_FEED = (
+    "In ASAP, 1 is a revision and 2 is a void. In Medicare's CCLF, 1 is a cancellation and 2 is an "
+    'adjustment. Under [sources.fills], set feed = "cclf", "asap-4.1" or "asap-4.2", or give each '
+    "code's meaning in status_codes."
+)
 _CODES = [role.name for role in FILLS if role.kind == "code"]
 
 
@@ -53,74 +94,65 @@ def define_corrected_fills(fills: SourceTable, ingested: Path) -> None:
     """Makes `corrected_fills`, from what `apply_corrections` stored in an earlier stage."""
     define_source_fills(fills)
     fills.engine.define("fill_corrections", read_parquet(ingested / _CORRECTIONS_FILE))
-    fills.engine.step("reported_fills")
     fills.engine.step("corrected_fills")
 
 
-def apply_corrections(fills: SourceTable, into: Path) -> tuple[dict[str, int], list[QualityCheck]]:
+def apply_corrections(fills: SourceTable, into: Path) -> tuple[dict[str, int], Findings]:
     """Stores which rows do not stand as reported, and counts those set aside by reason."""
-    engine, parts = fills.engine, fills.layout.parts
-    shared = [column for column in _DETAILS if all(column in part.cells for part in parts)]
-    engine.set_variables(
-        rows_per_file=ROWS_PER_PART,
-        has_several_files=len(parts) > 1,
-        shared_columns=_ESSENTIALS + shared,
-    )
-    engine.step("reported_fills")
+    engine, feed = fills.engine, read_feed(fills)
+    notes = feed.notes + _compare_extracts(fills, feed)
     for step in _STEPS:
         engine.step(step)
     engine.write(f"from fill_corrections order by {ROW_ID}", into / _CORRECTIONS_FILE)
     set_aside = engine.rows(
-        "select set_aside, count(*) from after_partial_reversals where set_aside is not null "
-        "group by 1 order by 1"
+        "select set_aside, count(*) from outcomes where set_aside is not null group by 1 order by 1"
     )
-    return dict(set_aside), _checks(fills)
+    found = engine.step("correction_counts")
+    counts = {code: count for code, count, _ in found} | {"partial_fills": feed.partial_fills}
+    if feed.has_bare_codes:
+        if counts.get("against_codes", 0) > counts.get("for_codes", 0):
+            label, row = fills.locate(next(r for code, _, r in found if code == "against_codes"))
+            raise InputError(
+                f"{label}, row {row}, status: the rows of this prescription do not fit ASAP's "
+                f"meaning of the codes 1 and 2. {_NAME_THE_FEED}"
+            )
+        text = f"The statuses 1 and 2 were read as ASAP's 01 and 02. {_NAME_THE_FEED}"
+        notes.append(Note(code="doubtful_statuses", text=text))
+    notes += [
+        Note(code=code, text=text, count=counts[code])
+        for code, text in _WARNINGS.items()
+        if code in counts
+    ]
+    checks = [
+        QualityCheck(code=code, label=label, count=counts[code], total=fills.row_count)
+        for code, label in _CHECKS.items()
+        if counts.get(code)
+    ]
+    return dict(set_aside), Findings(checks=checks, notes=notes)
 
 
-def _rows_where(fills: SourceTable, column: str, condition: str) -> int:
-    """From the column's lookup, which saves a pass over the rows."""
-    values = fills.lookup_of(column)
-    sql = f"select coalesce(sum(rows), 0) from {values} where {column} {condition}"
-    return fills.engine.value(sql) if values else 0
+def _compare_extracts(fills: SourceTable, feed: FeedReading) -> list[Note]:
+    """Sets the variables that say which rows are in one file, and on what files are compared."""
+    parts = fills.layout.parts
 
+    def in_every_file(*columns: str | None) -> bool:
+        return all(not part.cells.keys().isdisjoint(columns) for part in parts)
 
-def doubtful_voids(fills: SourceTable) -> list[Note]:
-    """A status such as "reversed" can mark a row in place, or stand for a later reversal."""
-    count = fills.engine.value(
-        "select count(*) from after_partial_reversals as void "
-        "where set_aside = 'A void that matches no fill' and is_numbered and exists ("
-        f"from {_STANDING} as fill where fill.patient_id = void.patient_id "
-        "and fill.prescription = void.prescription and fill.amount = void.amount "
-        "and fill.fill_date < void.fill_date)"
+    shared = ["patient_id", "fill_date", "status", *filter(in_every_file, _DETAILS)]
+    shared += ["product"] * in_every_file("drug", "ndc")
+    shared += ["claim_id"] * in_every_file(feed.claim_columns.get("claim_id"))
+    shared += ["processed"] * in_every_file(feed.claim_columns.get("processed_date"))
+    has_amount = "ome" in shared or {"quantity", "product"} <= set(shared)
+    extracts = list(accumulate(int(not part.continues) for part in parts))
+    fills.engine.set_variables(
+        rows_per_part=ROWS_PER_PART,
+        extract_of_part=extracts,
+        has_several_files=extracts[-1] > extracts[0],
+        shared_columns=shared if has_amount else [*shared, "product", "quantity", "ome"],
     )
     note = Note(
-        code="doubtful_voids",
-        text="{count} voids match no fill on their own day, so an earlier fill of the same "
-        "prescription and amount still counts. If they are meant to cancel it, give their status "
-        f'the meaning "reversal" in status_codes under {fills.section}.',
-        count=count,
+        code="incomparable_extracts",
+        text="Some files of [sources.fills] give only ome, and others only a drug and quantity. A "
+        "fill that is in both kinds cannot be recognised, and counts twice.",
     )
-    return [note] if count else []
-
-
-def _checks(fills: SourceTable) -> list[QualityCheck]:
-    reduced, disputed, summed = fills.engine.rows(
-        "select count(*) filter (share < 1), count(*) filter (share is null), "
-        "count(*) filter (not is_numbered) - count(distinct "
-        "(patient_id, fill_date, product, quantity, ome)) filter (not is_numbered) "
-        f"from {_STANDING}"
-    )[0]
-    partial = max(
-        _rows_where(fills, "partial_fill", "> 0"), _rows_where(fills, "status", "= 'partial'")
-    )
-    counts = {
-        "partial_fills": ("Partial fills, each counted on its own day", partial),
-        "partly_reversed": ("Fills reduced by a reversal", reduced),
-        "conflicting_revisions": ("Fills whose revisions disagree, so of unknown dose", disputed),
-        "equal_fills_summed": ("Repeats on one day with no prescription number, summed", summed),
-    }
-    return [
-        QualityCheck(code=code, label=label, count=count, total=fills.row_count)
-        for code, (label, count) in counts.items()
-        if count
-    ]
+    return [] if has_amount else [note]

@@ -12,7 +12,7 @@ from markcox.ingest.tables.source_table import ROW_ID, SourceTable
 from markcox.study import Study
 
 from . import omop
-from .corrections import apply_corrections, define_source_fills, doubtful_voids
+from .corrections import apply_corrections, define_source_fills
 from .linkage import link
 from .sources import Sources
 
@@ -69,11 +69,10 @@ def _registry(sources: Sources, surgeries: SourceTable, fills: SourceTable) -> F
     engine.step("veterinary")
     checks, notes = link(surgeries, fills)
     sources.count("fills", dict(engine.step("unusable_fills")))
-    corrected, correction_checks = apply_corrections(fills, sources.into)
+    corrected, found = apply_corrections(fills, sources.into)
     sources.count("fills", corrected)
-    notes += doubtful_voids(fills)
     months = sources.engine.rows(
         f"select strftime(fill_date, '%Y-%m'), sum(rows) from {fills.lookup_of('fill_date')} "
         "where fill_date is not null group by 1 order by 1"
     )
-    return Findings(checks=checks + correction_checks, notes=notes, fills_by_month=dict(months))
+    return Findings(checks=checks, notes=notes, fills_by_month=dict(months)).adding(**dict(found))

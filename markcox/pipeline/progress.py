@@ -1,7 +1,7 @@
 """What the terminal shows while a run goes on. Redirected to a file, it is one line per step."""
 
-import os
 import logging
+import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

@@ -51,7 +51,8 @@ def _variable_name(text: str) -> str:
 
 
 DateFormat = Annotated[str, AfterValidator(_date_format)]
-Status = Literal["new", "revision", "void", "reversal", "partial"]
+Status = Literal["new", "revision", "void", "reversal", "partial", "resubmission", "rejected"]
+Feed = Literal["asap-4.1", "asap-4.2", "cclf", "pde", "ncpdp"]
 
 
 class Source(Section):
@@ -71,6 +72,7 @@ class Source(Section):
     missing: list[str] = []
     max_unreadable: float = Field(0, ge=0, lt=1)
     # For fills
+    feed: Feed | None = None
     status_codes: dict[str, Status] = {}
     ten_digit_ndc: Literal["4-4-2", "5-3-2", "5-4-1"] | None = None
     match_ids: Literal["exact", "loose"] | None = None
@@ -113,6 +115,7 @@ class CopiedSource(Source):
 
 
 KEYS_OF_ONE_SOURCE = {
+    "feed": "fills",
     "status_codes": "fills",
     "ten_digit_ndc": "fills",
     "match_ids": "fills",

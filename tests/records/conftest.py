@@ -37,6 +37,11 @@ class Result:
         return days.filter(event=1).select("day", "mark").rows()
 
     @property
+    def refills_by_subject(self):
+        days = self.gaps.with_columns(day=pl.col("gap").cum_sum().over("subject")).filter(event=1)
+        return days.select("subject", "day", "mark").rows_by_key("subject")
+
+    @property
     def attrition(self):
         return {step.rule: step.excluded for step in self.findings.attrition[1:]}
 

@@ -16,7 +16,6 @@ CASES = {
     "zeros are no number": (["5 30 000", "5 30 000"], [(5, 60)]),
     "refills share a number": (["5 30 A", "35 30 A"], [(5, 30), (35, 30)]),
     "a void": (["5 30 A", "5 30 A void"], []),
-    "a void in ASAP's code": (["5 30 A 00", "5 30 A 02", "9 10 A 00"], [(9, 10)]),
     "a void with no quantity": (["5 30 A", "5 - A void"], []),
     "a void with no number": (["5 30", "5 20", "5 30 - void"], [(5, 20)]),
     "a row marked void in place": (["5 30 A", "35 30 A voided"], [(5, 30)]),
@@ -24,12 +23,46 @@ CASES = {
     "voided and sent again": (["5 30 A", "5 30 A void", "5 30 A"], [(5, 30)]),
     "voided and corrected": (["5 30 A", "5 30 A void", "5 20 A"], [(5, 20)]),
     "a revision": (["5 30 A", "5 20 A revised"], [(5, 20)]),
-    "a revision of one refill": (["5 30 A", "35 30 A", "35 20 A 01"], [(5, 30), (35, 20)]),
+    "a revision of one refill": (["5 30 A", "35 30 A", "35 20 A updated"], [(5, 30), (35, 20)]),
     "a revision of the date": (["5 30 A new 0", "6 30 A revision 0"], [(6, 30)]),
     "a revision with no original": (["5 20 A revision"], [(5, 20)]),
     "a revision sent twice": (["5 30 A", "5 20 A revision", "5 20 A revision"], [(5, 20)]),
     "revisions that disagree": (["5 20 A revision", "5 10 A revision"], [(5, None)]),
-    "revised and then voided": (["5 30 A", "5 20 A revision", "5 30 A void"], []),
+    "revised and then voided": (["5 30 A", "5 20 A revision", "5 20 A void"], []),
+    "revised twice and then voided": (
+        ["5 30 A", "5 20 A revision", "5 10 A revision", "5 10 A v"],
+        [],
+    ),
+    "revised and then voided with no amount": (["5 30 A", "5 20 A revision", "5 - A void"], []),
+    "voided and then adjusted": (["5 20 A", "5 20 A void", "5 30 A revision"], [(5, 30)]),
+    "reversed and then adjusted": (["5 20 A", "5 20 A reversal", "5 30 A adjusted"], [(5, 30)]),
+    "adjusted in price alone": (["5 20 A", "5 -20 A reversal", "5 20 A revision"], [(5, 20)]),
+    "reversed and adjusted days later": (
+        ["5 20 A - 0", "7 -20 A - 0", "7 30 A adjusted 0"],
+        [(7, 30)],
+    ),
+    "adjusted with no number": (["5 20", "5 20 - void", "5 30 - revision"], [(5, 30)]),
+    "a void of another amount": (["5 30 A revision", "5 20 A void"], [(5, 30)]),
+    "a bare void of one of two amounts": (["5 30 A", "5 - A void", "5 20 A"], [(5, None)]),
+    "a revision of one of two prescriptions": (["5 30", "5 20", "5 10 - revision"], [(5, None)]),
+    "a revision where refills share a number": (
+        ["5 30 A - 0", "35 30 A - 0", "35 20 A revision 0"],
+        [(5, 30), (35, 20)],
+    ),
+    "a revision of one part": (["5 10 A - 0 1", "5 20 A - 0 2", "5 15 A revision 0 2"], [(5, 25)]),
+    "a reversal of the first part": (["5 10 A - 0 P", "7 10 A - 0 C", "9 -10 A - 0 P"], [(7, 10)]),
+    "rejected and then paid": (["5 30 A rejected", "5 30 A paid", "9 30 B denied"], [(5, 30)]),
+    "part of a voided refill is reversed": (
+        ["5 30 A", "35 30 A", "35 -10 A", "35 30 A void"],
+        [(5, 30)],
+    ),
+    "part of a revised fill is reversed": (["5 30 A", "5 25 A revised", "5 -10 A"], [(5, None)]),
+    "a code for missing": (
+        ["5 30 A", "9 -99 A", "12 -999", "15 -999.99"],
+        [(5, 30), (9, None), (12, None), (15, None)],
+    ),
+    "a reversal that looks like such a code": (["5 99 A", "6 -99 A"], []),
+    "a void with such a code": (["5 30 A", "5 -99 A void"], []),
     "one refill revised twice": (["5 30 A revision 0", "6 30 A revision 0"], [(6, 30)]),
     "a later void of a numbered refill": (["5 30 A paid 0", "7 30 A reversed 0"], []),
     "a void of another refill": (["5 30 A paid 0", "7 30 A reversed 1"], [(5, 30)]),
@@ -51,6 +84,7 @@ CASES = {
     "a reversal takes the latest fill": (["5 30 A", "35 30 A", "36 -30 A"], [(5, 30)]),
     "a reversal finds its own amount": (["5 30", "6 20", "8 -30"], [(6, 20)]),
     "a reversal sent twice": (["5 30 A", "35 30 A", "35 -30 A", "35 -30 A"], [(5, 30)]),
+    "and sparing its neighbour": (["5 10 A", "5 20 A", "5 -20 A", "5 -20 A"], [(5, 10)]),
     "two fills reversed together": (["5 30 A", "6 30 A", "8 -30 A", "8 -30 A"], []),
     "part of a fill is reversed": (["5 10 A", "35 30 A", "35 -10 A"], [(5, 10), (35, 20)]),
     "a reversal in two parts": (["5 30 A", "6 -10 A", "7 -20 A", "9 5 A"], [(9, 5)]),
@@ -71,9 +105,7 @@ def lines(patient, fills):
 
 @pytest.fixture(scope="module")
 def both_orders(new_registry):
-    rows = [
-        row for case, (fills, _) in CASES.items() for row in lines(case.replace(",", ""), fills)
-    ]
+    rows = [row for case, (fills, _) in CASES.items() for row in lines(case, fills)]
     surgeries = "patient_id,surgery_date,age\n" + "".join(f"{c},2019-01-10,1\n" for c in CASES)
     return [
         new_registry().run(surgeries=surgeries, fills="\n".join([HEADER, *rows[::order]]))
@@ -191,3 +223,119 @@ def test_an_unknown_status_is_never_guessed(registry):
 def test_a_column_that_may_hold_voids_is_pointed_out(registry):
     result = registry.run(fills="patient_id,fill_date,ome,claim_status\nP1,2019-01-10,75,\n")
     assert 'status = "claim_status"' in result.notes["unused_column"].text
+
+
+def people(fills, header="day,quantity,rx_number,status"):
+    """Files for patients who each have an initial fill and the rows given, of morphine 1 mg."""
+    surgeries = "patient_id,surgery_date,age\n" + "".join(f"{p},2019-01-10,1\n" for p in fills)
+    rows = [f"patient_id,drug,{header.replace('day', 'fill_date')}"]
+    for patient, own in fills.items():
+        rows.append(f"{patient},oxycodone 5 mg,2019-01-10,10" + "," * (header.count(",") - 1))
+        for day, rest in (row.split(",", 1) for row in own):
+            rows.append(f"{patient},morphine 1 mg,{date(2019, 1, 10) + timedelta(int(day))},{rest}")
+    return {"surgeries": surgeries, "fills": "\n".join(rows)}
+
+
+def test_medicares_codes_are_not_taken_for_asaps(registry):
+    files = people(
+        {
+            "cancelled": ["9,20,1,0", "9,20,1,1"],
+            "adjusted": ["9,20,2,0", "9,20,2,1", "9,30,2,2"],
+            "repriced": ["9,20,3,0", "9,20,3,1", "9,20,3,2"],
+            "final only": ["9,30,4,2"],
+        }
+    )
+    refusal = registry.refusal(**files)
+    assert refusal.startswith("fills.csv, row 8, status")
+    assert 'feed = "cclf"' in refusal
+    result = registry.run('sources.fills.feed = "cclf"')
+    expected = {"adjusted": [(9, 30)], "repriced": [(9, 20)], "final only": [(9, 30)]}
+    assert result.refills_by_subject == expected
+    assert not [code for code in result.notes if code.startswith("doubtful")]
+    by_hand = registry.run('sources.fills.status_codes = { 1 = "void", 2 = "revision" }')
+    assert by_hand.refills_by_subject == expected
+    assert by_hand.notes["doubtful_order"].count == 1
+
+
+def test_asaps_codes_that_lost_their_zeros_run_with_a_warning(registry):
+    rows = {
+        "voided": ["9,20,1,0", "9,20,1,2"],
+        "revised": ["9,20,2,0", "9,30,2,1"],
+        "both": ["9,20,3,0", "9,20,3,1", "9,20,3,2"],
+    }
+    result = registry.run(**people(rows))
+    assert result.refills_by_subject == {"revised": [(9, 30)]}
+    assert "doubtful_statuses" in result.notes
+
+
+def test_02_is_a_whole_fill_in_asap_4_1(registry):
+    rows = {
+        "whole": ["5,20,1,00,0,02", "6,30,1,01,0,02", "9,10,2,00,0,02"],
+        "flag corrected": ["5,10,3,00,0,01", "5,30,3,01,0,02"],
+    }
+    result = registry.run(
+        **people(rows, "day,quantity,rx_number,status,refill_number,partial_fill")
+    )
+    assert result.refills_by_subject == {"whole": [(6, 30), (9, 10)], "flag corrected": [(5, 30)]}
+    assert result.check("partial_fills")[0] == 1
+    assert 'read as "not partial"' in result.notes["doubtful_parts"].text
+    named = registry.run('sources.fills.feed = "asap-4.1"')
+    assert named.rows == result.rows
+    assert "doubtful_parts" not in named.notes
+
+
+CLAIMS = {  # day, quantity, rx_number, status, claim id and processing date
+    "adjusted last": (["5,20,1,,,1Mar2019", "5,20,1,D,,2Mar2019", "5,20,1,A,,3Mar2019"], [(5, 20)]),
+    "deleted last": (["5,30,1,,,1Mar2019", "5,20,1,A,,2Mar2019", "5,30,1,D,,3Mar2019"], []),
+    "resubmitted": (["5,20,1,,,", "5,20,1,A,,", "5,20,1,D,,", "5,20,1,R,,"], [(5, 20)]),
+    "sent twice and deleted": (
+        ["5,20,1,,,1Mar2019", "5,20,1,,,2Mar2019", "5,20,1,D,,3Mar2019"],
+        [],
+    ),
+    "by the hour": (
+        ["5,30,1,,,1000-01-01", "5,20,1,A,,1Mar2019 1:05 PM", "5,10,1,A,,1Mar2019 11:30 AM"],
+        [(5, 20)],
+    ),
+    "restated": (["5,30,,,C1,1Mar2019", "6,20,,,C1,2Mar2019"], [(6, 20)]),
+    "delivered twice": (["5,30,,,C1,", "5,30,,,C1,", "5,30,,,C2,"], [(5, 60)]),
+    "the earlier claim reversed": (["5,30,,,C1,", "45,30,,,C2,", "46,-30,,,C1,"], [(45, 30)]),
+    "part of it reversed": (["5,30,,,C1,", "9,30,,,C2,", "10,-10,,,C1,"], [(5, 20), (9, 30)]),
+    "an absent claim reversed": (["5,30,,,C1,", "6,-30,,,C2,"], [(5, 30)]),
+    "one of two revised": (["5,30,,,C1,", "5,20,,,C2,", "5,10,,A,C1,"], [(5, 30)]),
+    "a second payer": (
+        ["5,30,1,,C1,1Mar2019", "5,30,1,,C2,1Mar2019", "5,30,1,D,C2,2Mar2019"],
+        [(5, 30)],
+    ),
+    "no real id": (["5,30,,,CASH,1Mar2019", "9,20,,,CASH,2Mar2019"], [(5, 30), (9, 20)]),
+    "an unreadable date": (["5,30,1,,,pending"], [(5, 30)]),
+}
+
+
+def test_claim_ids_and_processing_dates_settle_a_chain(registry):
+    rows = {case: fills for case, (fills, _) in CLAIMS.items()}
+    files = people(rows, "day,quantity,rx_number,status,Claim ID,PD_DT")
+    result = registry.run(
+        '[sources.fills]\nfeed = "pde"\ncolumns.processed_date = "PD_DT"', **files
+    )
+    assert result.refills_by_subject == {case: left for case, (_, left) in CLAIMS.items() if left}
+    assert result.notes["unread_processed_dates"].count == 1
+
+
+def test_doubtful_readings_are_counted(registry):
+    fills = ["1 30 A", "2 20 A revision", "9 30 B", "9 20 B void", "40 30 C", "40 -1 C", "80 -99 D"]
+    result = registry.run(fills="\n".join([HEADER, *lines("P1", fills)]))
+    assert result.refills == [(1, 30), (2, 20), (9, 30), (40, 29), (80, None)]
+    for code in ("doubtful_revisions", "unfitting_voids", "doubtful_negatives", "negative_codes"):
+        assert result.notes[code].count == 1
+
+
+def test_extracts_overlap_though_only_some_give_the_dose(registry):
+    fill = "P1,2019-01-20,morphine 1 mg,"
+    registry.write("x/a.csv", f"patient_id,fill_date,drug,quantity\n{fill}10\n{fill}-99\n{fill}7")
+    registry.write("x/b.csv", f"patient_id,fill_date,drug,quantity,ome\n{fill}10,11\n{fill}-99,5")
+    registry.write(
+        "x/c.csv", "patient_id,fill_date,drug,quantity,ome\nP1,2019-01-10,morphine,1,-99"
+    )
+    result = registry.run('sources.fills.path = "x/*.csv"')
+    assert result.refills == [(10, 11 + 5 + 7)]
+    assert result.set_aside() == {"Repeated in an overlapping extract": 2}

@@ -14,9 +14,9 @@ from markcox.ingest.values.ambiguity import Ambiguous
 from markcox.ingest.values.dates import TIME_OF_DAY
 from markcox.ingest.values.numbers import is_inexact, parse_numbers, shows_decimal_comma
 from markcox.ingest.values.placeholders import RecordYears, find_placeholders, parse_real_dates
+from markcox.ingest.values.statuses import PARTS, status_meanings
 from markcox.ingest.values.words import (
     IS_ANIMAL,
-    STATUSES,
     decode,
     is_spreadsheet_error,
     without_missing,
@@ -37,7 +37,7 @@ _EXPECTED: dict[Kind, tuple[str, str]] = {
     "number": ("not a number", "list the word under missing, "),
     "length": ("not a number from 0 up", ""),
     "event": ("neither 0 nor 1", ""),
-    "status": ("not a known status", "give its meaning in status_codes, "),
+    "status": ("not a known status", "name the feed, give its meaning in status_codes, "),
     "species": ("not a known species", "write human or animal, "),
     "partial": ("not yes, no or a number", ""),
 }
@@ -210,10 +210,11 @@ def parse(table: SourceTable, column: str, kind: Kind, text: pl.Series) -> pl.Se
         case "event":
             return decode(text.str.replace(",", "."), YES_NO).cast(pl.Int8)
         case "status":
-            return decode(text, STATUSES | table.source.status_codes)
+            return decode(text, status_meanings(table.source))
         case "species":
             return decode(text, IS_ANIMAL)
         case "partial":
+            text = text.str.to_lowercase().replace(PARTS)
             return decode(text, YES_NO).cast(pl.Float64).fill_null(_numbers(table, column, text))
     return text
 

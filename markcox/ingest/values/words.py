@@ -1,4 +1,4 @@
-"""The words that people and systems write for missing, yes and no, and a fill's status."""
+"""The words that people and systems write for a missing value and for an animal."""
 
 import re
 
@@ -16,16 +16,6 @@ _MISSING |= {"#n/a", "#null!", "#div/0!", "#name?", "#num!", "#ref!", "#value!",
 SPREADSHEET_ERROR = r"#[^0-9#]+0?[!?]|#(n/[abd]|nv|н/д|getting_data|saknas)|###+|err:5\d\d"
 # In a column of text, these are answers: an insurance of "None", a race of "Unknown".
 _MISSING_UNLESS_TEXT = {"none", "nil", "unknown", "unk", "not available", "not recorded"}
-
-_STATUS_WORDS = {  # the numbers are those of the ASAP standard for monitoring programmes
-    "new": "0 n new original paid dispensed filled active valid complete completed final",
-    "revision": "1 revise revised revision correction corrected update updated amended",
-    "void": "2 v void voided cancel canceled cancelled delete deleted reversed",
-    "reversal": "reversal reverse",
-    "partial": "partial",
-}
-STATUSES = {word: status for status, words in _STATUS_WORDS.items() for word in words.split()}
-STATUSES |= {"new record": "new", "partial fill": "partial"}
 
 _ANIMAL_WORDS = "2 animal veterinary vet pet dog canine cat feline horse equine rabbit bird"
 IS_ANIMAL = dict.fromkeys(_ANIMAL_WORDS.split(), True) | {"veterinary patient": True}
