@@ -19,7 +19,7 @@ from markcox.study import Study, load_study
 
 from .databases import with_copy
 from .plan import Plan, make_plan
-from .progress import say
+from .progress import console, say
 
 if TYPE_CHECKING:
     from .handles import Analysis, StagedReport
@@ -147,6 +147,9 @@ def check_gates(candidate: Candidate, analysis: "Analysis") -> "Analysis":
 
 
 def publish_or_hold(store: Store, output: Output, staged: "StagedReport") -> RefreshOutcome:
+    from markcox.report.console import print_verdict
+
+    print_verdict(staged.analysis.results(), console)
     manifest = staged.analysis.manifest
     changes, reasons = tuple(manifest["changes"]), tuple(manifest["gates_failed"])
     if "release" not in manifest:

@@ -12,6 +12,8 @@ import polars as pl
 
 from markcox.privacy.disclosure import CountRange, is_small, show
 from markcox.storage.manifest import Manifest
+from markcox.study import Study
+from markcox.study.section import Section
 
 from .release import Release
 
@@ -79,7 +81,9 @@ def _causes(before: Manifest, after: Manifest) -> Iterator[str]:
         "New inputs": [path for path in new if path not in old],
         "Changed inputs": [path for path in new if old.get(path, new[path]) != new[path]],
         "Inputs no longer read": [path for path in old if path not in new],
-        "Changed settings": list(_changed_keys(before["settings"], after["settings"])),
+        "Changed settings": list(
+            _changed_keys(_with_defaults(before["settings"]), _with_defaults(after["settings"]))
+        ),
     }.items():
         if names:
             yield f"{what}: {_listed(names)}."
@@ -98,6 +102,16 @@ def _causes(before: Manifest, after: Manifest) -> Iterator[str]:
         if widths.get(window["mark"], window["bandwidth"]) != window["bandwidth"]
     ]:
         yield f"The bandwidth changed at these marks: {_listed(marks)}."
+
+
+def _with_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    """An older release lacks the keys that were added since, and behaved as their defaults do."""
+    defaults = {
+        name: field.default.model_dump(mode="json")
+        for name, field in Study.model_fields.items()
+        if isinstance(field.default, Section)
+    }
+    return settings | {name: keys | settings.get(name, {}) for name, keys in defaults.items()}
 
 
 def _changed_keys(before: dict[str, Any], after: dict[str, Any]) -> Iterator[str]:

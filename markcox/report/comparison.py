@@ -20,9 +20,10 @@ from markcox.report.tables.supplementary import (
     ratio_columns,
     ratio_key,
 )
+from markcox.report.text.verdict import verdict
 
 from .results import RunResults
-from .wording import Wording
+from .wording import Wording, listed
 
 _DIFFERENT_METHODS = (
     "The variants use different methods, whose ratios measure different things. Compare their "
@@ -40,6 +41,7 @@ class VariantSummary:
     words: Wording
     plotted: tuple[str, ...]
     subjects: int
+    may_not_hold: bool
     smallest_count: int
     vector_format: str
 
@@ -70,6 +72,7 @@ def summarise(results: RunResults) -> VariantSummary:
         words=results.wording,
         plotted=tuple(term.name for term in results.main_terms),
         subjects=fit.counts.subjects,
+        may_not_hold=verdict(results).tone == "warning",
         smallest_count=report.smallest_count,
         vector_format=report.vector_format,
     )
@@ -132,6 +135,8 @@ def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
     notes = ["An empty cell is a model that the variant does not have."]
     notes += dict.fromkeys(map(ratio_key, methods))
     notes += [_DIFFERENT_METHODS] * (len(methods) > 1) + [one.method_note for one in methods]
+    if doubtful := [name for name, variant in variants.items() if variant.may_not_hold]:
+        notes.append(f"Length of follow-up may distort {listed(doubtful)}. See each one's report.")
     rows = []
     for one in _compare(variants).values():
         rows.append(Row(one.label, detail=one.baseline))

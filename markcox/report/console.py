@@ -21,8 +21,12 @@ def print_results(results: RunResults, console: Console) -> None:
     console.print()
     print_table(results.supplementary, console)
     _print_warnings(published, console)
-    said = verdict(results)
     console.print()
+    print_verdict(results, console)
+
+
+def print_verdict(results: RunResults, console: Console) -> None:
+    said = verdict(results)
     print_text(said.headline, console, "bold yellow" if said.tone == "warning" else "bold")
     for sentence in said.sentences:
         print_text(f"- {sentence}", console)

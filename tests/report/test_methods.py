@@ -55,6 +55,11 @@ def test_the_realistic_demo_misleads_the_papers_model_and_says_so(realistic):
         assert re.search("different conclusion for [^.]*“Recovery pathway”", text)
 
 
+def test_a_batch_passes_the_warning_on(realistic, demo_results):
+    table = comparison_table({"late": summarise(realistic), "plain": summarise(demo_results)})
+    assert "Length of follow-up may distort late. See each one's report." in table.notes
+
+
 def test_the_rates_model_beside_it_recovers_the_planted_effects(realistic):
     rates = realistic.extras.assessment.rates.drop_nulls("mark").filter(status="ok")
     truth = [true_log_hazard_ratio(*key) for key in rates["covariate", "level", "mark"].rows()]

@@ -101,6 +101,8 @@ def test_ratios_of_different_methods_are_not_compared():
     assert "went from" not in said(manifest(), rates)
     assert "the rate ratio went from 1 to 2.72" in said(rates, rates)
     assert "the hazard ratio went" in said(manifest(), manifest(method="marginal"))
+    assert "Changed settings: model.method" in said(manifest(), rates)
+    assert "Changed settings" not in said(manifest(), manifest(method="marginal", pool_from=3))
     [reason] = reasons_to_hold(
         Gates(max_estimate_move=3), replace(measures(), method="rates"), measures()
     )

@@ -34,7 +34,10 @@ def do_findings_hold_up(results: RunResults) -> Iterator[Block]:
     yield OutputFile("gap_checks.csv", found.checks)
     if found.rates is None:
         return
-    agreement = "Those below differ." if found.differing.height else "None clearly differs."
+    agreement = "None clearly differs."
+    if found.differing.height:
+        compared = found.rates["hazard_ratio"].count()
+        agreement = f"Of {compared}, those below differ. Among many, a few will differ by chance."
     yield Subheading("Does the rates model agree?")
     yield Paragraph(
         f"The rates model compares how often {words.event.many} come, and assumes nothing about "

@@ -40,9 +40,7 @@ def verdict(results: RunResults) -> Callout:
         return Callout(
             "neutral", "It is unclear whether the findings hold up.", (cause, *details), ANCHOR
         )
-    cause = (
-        f"Shorter follow-up alone barely moves a {words.ratio_name}, so it does not distort them."
-    )
+    cause = "Length of follow-up does not distort them: cutting it short barely moves a ratio."
     return Callout("good", "The findings hold up.", (cause, *details), ANCHOR)
 
 
@@ -56,11 +54,17 @@ def _uneven_follow_up(found: "Assessment", words: Wording) -> Iterator[str]:
 def _differences(found: "Assessment", words: Wording) -> Iterator[str]:
     if found.rates is None:
         return
-    other = "The rates model, which assumes less,"
-    if found.differing.height:
-        yield f"{other} reaches a different conclusion for {_covariates(found.differing, words)}."
+    if found.differing.is_empty():
+        yield "The rates model, which assumes less, contradicts no conclusion."
+        return
+    differs = f"reaches a different conclusion for {_covariates(found.differing, words)}"
+    if found.verdict == "holds":
+        yield (
+            f"The rates model {differs}. Some difference is to be expected, since it asks how "
+            f"often {words.event.many} come, and not how soon."
+        )
     else:
-        yield f"{other} contradicts no conclusion."
+        yield f"The rates model, which assumes less, {differs}."
 
 
 def _covariates(rows: pl.DataFrame, words: Wording) -> str:
