@@ -65,12 +65,18 @@ def init(folder: Annotated[Path, Argument(metavar="DIR", help="The folder to wri
 
 
 @app.command()
-def check(study: StudyFile) -> None:
+def check(
+    study: StudyFile,
+    keep_db: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Leave each SQL step's tables in a new DuckDB file."),
+    ] = None,
+) -> None:
     """Check a study and its data, and show the attrition, without fitting."""
     from markcox.pipeline.check import check_study
 
     with progress.live():
-        check_study(study)
+        check_study(study, keep_db)
 
 
 @app.command()

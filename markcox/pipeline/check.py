@@ -4,23 +4,38 @@ import tempfile
 from pathlib import Path
 
 from markcox import report
+from markcox.cohort.empty import EmptyCohort
 from markcox.findings import Findings
 from markcox.study import load_study
 
 from . import progress, steps
 from .databases import with_copy
-from .faults import retrying, until_sources_settle
+from .faults import guarded, retrying, until_sources_settle
 from .plan import make_plan
 from .requests import check_requests
 
 
-@until_sources_settle
-def check_study(path: Path) -> None:
+def check_study(path: Path, keep_db: Path | None = None) -> None:
+    if keep_db is None:
+        until_sources_settle(_check)(path, None)
+    else:  # a second attempt would find the first one's file in its way
+        guarded(_check, path, keep_db)
+
+
+def _check(path: Path, keep_db: Path | None) -> None:
+    attempt = retrying if keep_db is None else guarded
     study = load_study(path)
     with tempfile.TemporaryDirectory(prefix="markcox-") as private:
         plan = make_plan(with_copy(study, Path(private)), path, Path(private))
-        records = retrying(steps.ingest_records, plan)
-        cohort = retrying(steps.select_cohort, plan, records)
+        records = attempt(steps.ingest_records, plan, keep_db)
+        try:
+            cohort = attempt(steps.select_cohort, plan, records, keep_db)
+        except EmptyCohort as empty:
+            report.print_findings(empty.findings, study, progress.console)
+            raise
+        finally:
+            if keep_db:
+                progress.say(f"The steps' tables are in {keep_db}, which holds patient data.")
         gaps = retrying(steps.build_gap_table, plan, cohort)
         # This comes first, since the attrition is what explains a cohort too small to fit.
         report.print_findings(Findings.load(gaps[-1].folder), study, progress.console)

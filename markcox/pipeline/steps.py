@@ -8,7 +8,7 @@ import shutil
 import threading
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -48,12 +48,14 @@ def cached(plan: Plan, title: str, key: str, fill: Filler) -> Entry:
             return build_entry(plan.cache / key, fill)
 
 
-def ingest_records(plan: Plan) -> Records:
-    return _record_stage(plan, "ingest", "Load the records", ingest_stage.ingest, ())
+def ingest_records(plan: Plan, keep_db: Path | None = None) -> Records:
+    run = partial(ingest_stage.ingest, keep_db=keep_db)
+    return _record_stage(plan, "ingest", "Load the records", run, ())
 
 
-def select_cohort(plan: Plan, records: Records) -> Records:
-    return _record_stage(plan, "cohort", "Select the cohort", cohort_stage.select_cohort, records)
+def select_cohort(plan: Plan, records: Records, keep_db: Path | None = None) -> Records:
+    run = partial(cohort_stage.select_cohort, keep_db=keep_db)
+    return _record_stage(plan, "cohort", "Select the cohort", run, records)
 
 
 def build_gap_table(plan: Plan, cohort: Records) -> Records:

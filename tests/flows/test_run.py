@@ -4,6 +4,7 @@ import json
 import re
 from importlib.metadata import version
 
+import duckdb
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -133,6 +134,16 @@ def test_check_shows_the_attrition_and_neither_fits_nor_writes(markcox, registry
     assert snapshot(registry.folder) == before
     registry.edit('"Female"', '"Femal"')
     assert "Female" in markcox("check", registry.study, status=2)
+
+
+def test_check_shows_an_empty_cohort_and_keeps_its_tables(markcox, registry, tmp_path):
+    with registry.study.open("a") as study:
+        study.write('\n[cohort.criteria]\nnobody = "false"\n')
+    said = markcox("check", registry.study, "--keep-db", tmp_path / "kept", status=2)
+    assert "naive" in said.lower()
+    assert "The cohort is empty" in said
+    with duckdb.connect(tmp_path / "kept", read_only=True) as db:
+        assert db.sql("select distinct criterion from unmet_criteria").fetchall() == [("nobody",)]
 
 
 def test_check_finds_a_profile_that_the_data_cannot_give(markcox, registry):
