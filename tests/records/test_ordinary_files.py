@@ -14,6 +14,7 @@ from markcox.db.engine import open_engine
 from markcox.errors import InputError
 from markcox.ingest.readers.formats import read_file
 from markcox.ingest.readers.snapshot import Request
+from markcox.ingest.sources import Sources
 from markcox.ingest.values.numbers import is_inexact
 from markcox.ingest.values.words import without_missing
 from markcox.study.records import DuckDB
@@ -22,8 +23,19 @@ from markcox.study.sources import Source
 HEADER = ["patient_id", "fill_date", "ome"]
 FILLS = "patient_id,fill_date,ome\nP1,2019-01-10,750\nP1,2019-01-20,500.5\n"
 REFILLS = [(10, 500.5)]
+ROWS = [("P1", date(2019, 1, 10), 750), ("P1", date(2019, 1, 20), 500.5)]
 NO_RECORD = "A total, a ruled line or a footer"
 WORKBOOK = 'sources.fills.path = "f.xlsx"\n'
+
+
+def loaded(registry, name, content, columns):
+    """Some columns of the rows that are kept, the counts of the others, and the notes."""
+    registry.write(f"{name}.csv", content)
+    study = registry.study()
+    with open_engine(study.duckdb, registry.folder) as engine:
+        sources = Sources(engine, study, registry.folder)
+        rows = engine.rows(f"select {columns} from {sources.open(name).typed()} order by all")
+    return rows, sources.set_aside[name], sources.notes
 
 
 def save_workbook(registry, **sheets):
@@ -62,9 +74,10 @@ def test_dates_shifted_past_2099_are_read(registry, surgery):
     ],
 )
 def test_every_placeholder_is_missing_and_counted(registry, year, placeholder):
-    result = dated(registry, date(year, 3, 1), followup_end=placeholder)
-    assert result.rows == [("P1", 9, 1, 150), ("P1", 21, 0, None)]
-    assert result.notes["placeholder_dates"].count == 1
+    surgeries = f"patient_id,surgery_date,followup_end\nP1,{year}-03-01,{placeholder}\n"
+    kept, _, [note] = loaded(registry, "surgeries", surgeries, "surgery_date, followup_end")
+    assert kept == [(date(year, 3, 1), None)]
+    assert (note.code, note.count) == ("placeholder_dates", 1)
 
 
 @pytest.mark.parametrize(("program", "zero"), [("excel", (1899, 12, 30)), ("sas", (1960, 1, 1))])
@@ -152,10 +165,9 @@ def test_errors_in_a_workbook_are_missing(registry, errors):
     ],
 )
 def test_totals_and_footers_are_set_aside_and_counted(registry, footer, rows):
-    result = registry.run(fills=f"{FILLS}{footer}\n")
-    assert result.refills == REFILLS
-    assert result.set_aside()[NO_RECORD] == rows
-    assert set(result.set_aside()) <= {NO_RECORD, "Empty row"}
+    kept, set_aside, _ = loaded(registry, "fills", f"{FILLS}{footer}\n", ", ".join(HEADER))
+    assert (kept, set_aside[NO_RECORD]) == (ROWS, rows)
+    assert set(set_aside) <= {NO_RECORD, "Empty row"}
 
 
 @pytest.mark.parametrize(
@@ -210,8 +222,7 @@ def test_totals_in_a_workbook_and_a_gap_table(registry):
     ],
 )
 def test_r_s_row_names(registry, fills):
-    result = registry.run(fills=fills)
-    assert (result.refills, result.set_aside()) == (REFILLS, {})
+    assert loaded(registry, "fills", fills, ", ".join(HEADER)) == (ROWS, {}, [])
 
 
 def test_a_spare_last_cell_is_not_taken_for_row_names(registry):

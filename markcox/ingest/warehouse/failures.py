@@ -39,6 +39,8 @@ def connecting_failure(error: Exception, url_env: str) -> Exception:
         cause = "the driver does not accept the URL or one of its options"
     elif re.search(r"certificate|not support ssl", text):
         cause = "a secure connection could not be made with the URL's SSL options"
+    elif re.search(r"(resolve|translate) host", text):
+        return _transient(errno.EHOSTUNREACH, url_env)
     else:
         return _transient(errno.ETIMEDOUT if "timeout" in text else errno.ECONNREFUSED, url_env)
     return InputError(f"{url_env}: {cause}. Correct the URL in this environment variable.")
