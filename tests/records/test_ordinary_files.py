@@ -176,7 +176,7 @@ def test_totals_and_footers_are_set_aside_and_counted(registry, footer, rows):
         (",,30", "row 4, patient_id: this is missing"),
         ("P1,,1250.5", "row 4, fill_date: this is missing"),
         (",2019-01-25,1250.5", "row 4, patient_id: this is missing"),
-        ("\n(3000 rows affected)", "row 5: this footer counts more rows than the file has"),
+        ("\n(3 rows affected)", "row 5: this footer counts more rows than the file has"),
     ],
 )
 def test_a_last_row_that_could_be_a_record_is_not_taken_for_a_total(registry, last, message):

@@ -95,10 +95,11 @@ class _Ends:
         end = max(records, default=min(last, default=0) - 1) + 1
         footer = {index: cells for index, cells in last.items() if index >= end and cells}
         added = [i for i, cells in footer.items() if self._is_added(i, cells, end, len(underline))]
-        # A script with several statements prints several counts, so one that agrees is enough.
+        # A script with several statements prints several counts. The lowest is the test.
         counts = {i: count for i in added if (count := _stated_rows(footer[i])) is not None}
-        above = min(counts, default=0) - len(underline)
-        if counts and min(counts.values()) > above:
+        message = min(counts, default=0)
+        blanks = sum(end <= index < message and not cells for index, cells in last.items())
+        if counts and min(counts.values()) > message - blanks - len(underline):
             return sorted({*underline, *added} - set(counts)), list(counts)
         return sorted({*underline, *added}), []
 
