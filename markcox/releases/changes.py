@@ -81,9 +81,7 @@ def _causes(before: Manifest, after: Manifest) -> Iterator[str]:
         "New inputs": [path for path in new if path not in old],
         "Changed inputs": [path for path in new if old.get(path, new[path]) != new[path]],
         "Inputs no longer read": [path for path in old if path not in new],
-        "Changed settings": list(
-            _changed_keys(_with_defaults(before["settings"]), _with_defaults(after["settings"]))
-        ),
+        "Changed settings": _changed_settings(before["settings"], after["settings"]),
     }.items():
         if names:
             yield f"{what}: {_listed(names)}."
@@ -102,6 +100,15 @@ def _causes(before: Manifest, after: Manifest) -> Iterator[str]:
         if widths.get(window["mark"], window["bandwidth"]) != window["bandwidth"]
     ]:
         yield f"The bandwidth changed at these marks: {_listed(marks)}."
+
+
+def _changed_settings(before: dict[str, Any], after: dict[str, Any]) -> list[str]:
+    changed = list(_changed_keys(_with_defaults(before), _with_defaults(after)))
+    # Releases from before there were methods recorded "imse" for a bandwidth that was not set.
+    if "marks.bandwidth" in changed and "method" not in before["model"]:
+        is_unset = (before["marks"]["bandwidth"], after["marks"]["bandwidth"]) == ("imse", None)
+        return [key for key in changed if key != "marks.bandwidth" or not is_unset]
+    return changed
 
 
 def _with_defaults(settings: dict[str, Any]) -> dict[str, Any]:

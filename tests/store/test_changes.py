@@ -87,8 +87,9 @@ def test_estimates_move_in_earlier_standard_errors():
 
 
 def test_ratios_of_different_methods_are_not_compared():
-    def manifest(**model):
+    def manifest(bandwidth=0.1, **model):
         settings = {"report": {"smallest_count": 11}, "covariates": {}, "model": model}
+        settings["marks"] = {"bandwidth": bandwidth}
         used = {"data_end": None, "mark_range": [0, 1], "windows": []}
         return {"settings": settings, "inputs": [], "code": "", "used": used, "counts": {}}
 
@@ -103,6 +104,9 @@ def test_ratios_of_different_methods_are_not_compared():
     assert "the hazard ratio went" in said(manifest(), manifest(method="marginal"))
     assert "Changed settings: model.method" in said(manifest(), rates)
     assert "Changed settings" not in said(manifest(), manifest(method="marginal", pool_from=3))
+    unset = manifest(None, method="marginal")
+    assert "Changed settings" not in said(manifest("imse"), unset)
+    assert "marks.bandwidth" in said(manifest("imse", method="marginal"), unset)
     [reason] = reasons_to_hold(
         Gates(max_estimate_move=3), replace(measures(), method="rates"), measures()
     )
