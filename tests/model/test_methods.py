@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 from markcox import InputError, simulate_gaps
+from markcox.model.assessment import assess
 from markcox.model.bandwidth.imse import random_half, search_estimates
 from markcox.model.solver import likelihood
 
@@ -272,3 +273,31 @@ def test_predictions_that_a_method_cannot_make_are_refused(fit, gaps):
 def test_faulty_settings(fit, gaps, options, message):
     with pytest.raises(InputError, match=message):
         fit(gaps, ["z"], **options)
+
+
+GAP = st.tuples(st.integers(0, 4), st.sampled_from([0.0, 0.4, 0.6, None]), st.integers(0, 2))
+SUBJECT = st.tuples(st.integers(0, 1), st.lists(GAP, max_size=3), GAP, st.booleans())
+
+
+@settings(max_examples=20)
+@given(st.lists(SUBJECT, min_size=1, max_size=8), st.sampled_from(["marginal", *METHODS]))
+def test_a_tiny_table_gets_a_value_or_a_reason_everywhere(fit, subjects, method):
+    rows = [
+        (subject, gap, int(place < len(events)), mark, z, x, died and place == len(events))
+        for subject, (z, events, last, died) in enumerate(subjects)
+        for place, (gap, mark, x) in enumerate([*events, last])
+    ]
+    schema = {"subject": int, "gap": int, "event": int, "mark": float, "z": int, "x": int}
+    gaps = pl.DataFrame(rows, schema | {"died": bool}, orient="row")
+    names = ["z"] if method == "marginal" else ["z", "x", "previous_mark"]
+    result = fit(gaps, names, [0.5], bandwidth=0.3, method=method, cuts={names[-1]: [0.5]})
+
+    frames = {
+        "estimate": [result.estimates, result.expected({}, [3], cuts=[0.5])],
+        "ratio": [result.total_mark_ratios()],
+        "p_value": [assess(result).checks],
+        "cumulative_hazard": [result.baseline_hazard([3])],
+    }
+    for column, found in frames.items():
+        for frame in found:
+            assert "ok" not in frame.filter(pl.col(column).is_null())["status"]
