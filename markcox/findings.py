@@ -66,12 +66,25 @@ class UnmatchedProduct(_Frozen):
     patients: int
 
 
+class AuditedProduct(_Frozen):
+    """An opioid product, and what its dose was worked out from. `doubt` says why it has none."""
+
+    product: str
+    ingredient: str | None
+    strength: float | None
+    unit: str | None
+    factor: float | None
+    doubt: str | None
+    fills: int
+
+
 class Findings(_Frozen):
     """Each record stage writes this beside its tables, adding to the previous stage's."""
 
     sources: list[SourceRows] = []
     checks: list[QualityCheck] = []
     unmatched_products: list[UnmatchedProduct] = []  # most frequent first
+    opioid_products: list[AuditedProduct] = []  # the most frequent only
     attrition: list[AttritionStep] = []
     notes: list[Note] = []
     factor_set: str | None = None

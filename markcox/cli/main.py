@@ -71,12 +71,16 @@ def check(
         Path | None,
         Option(metavar="FILE", help="Leave each SQL step's tables in a new DuckDB file."),
     ] = None,
+    dose_audit: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Save how each product was read, for a pharmacist to correct."),
+    ] = None,
 ) -> None:
     """Check a study and its data, and show the attrition, without fitting."""
     from markcox.pipeline.check import check_study
 
     with progress.live():
-        check_study(study, keep_db)
+        check_study(study, keep_db, dose_audit)
 
 
 @app.command()

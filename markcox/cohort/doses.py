@@ -1,81 +1,61 @@
-"""Applies the study's factors to the stored fills, and reports what could not be given a dose."""
+"""Applies the study's factors to the stored products, and so gives each fill its dose."""
 
 from pathlib import Path
 
 import polars as pl
 
 from markcox.drugs.factors import factor_set, own_factors
-from markcox.drugs.names import resembles_opioid
-from markcox.findings import Findings, Note, QualityCheck, UnmatchedProduct
 from markcox.ingest.corrections import define_corrected_fills
+from markcox.ingest.products.identify import PRODUCTS_FILE
 from markcox.ingest.tables.source_table import SourceTable
-from markcox.ingest.tables.unreadable import write_patient_level
 from markcox.study.dose import FACTOR_SETS, Dose
 
-_LISTED_PRODUCTS = 100
-_COMPARED_PRODUCTS = 5_000  # with the names of opioids
 
+def define_fills(fills: SourceTable, dose: Dose, ingested: Path) -> tuple[pl.DataFrame, str]:
+    """Defines the views `fills` and `opioid_fills`.
 
-def define_fills(fills: SourceTable, dose: Dose, ingested: Path) -> str:
-    """Defines the views `fills` and `opioid_fills`, and returns the factors used, in words."""
-    engine = fills.engine
-    products = engine.frame(f"from {fills.lookup_of('factor_name')}")
-
-    def by(factors: dict[str, float]) -> pl.Series:
-        factor = products["factor_name"].replace_strict(
-            factors, default=None, return_dtype=pl.Float64
-        )
-        return products["unit_strength"] * factor
-
-    origins = {
-        "the study's own": by(own_factors(dose)),
-        **({} if dose.factors else {"the product table's own": products["table_ome"]}),
-        FACTOR_SETS[dose.factors or "cdc2022"]: by(factor_set(dose)),
-    }
-    used = ["given in the data"] if "ome" in fills.columns else []
-    per_unit = products["table_ome"].clear(products.height)
-    for origin, values in origins.items():
-        if "quantity" in fills.columns and (per_unit.is_null() & values.is_not_null()).any():
-            used.append(origin)
-        per_unit = per_unit.fill_null(values)
-    fills.extend_lookup("factor_name", per_unit.alias("ome_per_unit"))
+    Returns the products with their doses, and where the factors came from, in words.
+    """
+    with (ingested / PRODUCTS_FILE).open("rb") as file:
+        products = pl.read_parquet(file)
+    products = with_doses(products, dose)
+    fills.extend_lookup("product id", products["ome_per_unit"])
     define_corrected_fills(fills, ingested)
-    engine.set_variables(has_ome="ome" in fills.columns)
-    engine.step("dose")
-    return ", else ".join(used) or FACTOR_SETS[dose.factors or "cdc2022"]
+    fills.engine.set_variables(has_ome="ome" in fills.columns)
+    fills.engine.step("dose")
+    origins = set(products["factor_origin"]) if "quantity" in fills.columns else set()
+    used = ["given in the data"] if "ome" in fills.columns else []
+    used += [origin for origin in _factors(dose) if origin in origins]
+    return products, ", else ".join(used) or FACTOR_SETS[dose.factors or "cdc2022"]
 
 
-def product_findings(fills: SourceTable, into: Path) -> Findings:
-    """Lists the products that matched nothing, and the opioids that have no dose."""
-    engine = fills.engine
-    # The lookup can rule both out, which saves a pass over the rows.
-    if not engine.value(
-        f"select count(*) from {fills.lookup_of('product')} where "
-        "drug_class is null and (shown_as is not null or not getvariable('has_ome')) "
-        "or drug_class = 'opioid' and ome_per_unit is null"
-    ):
-        return Findings()
-    products = engine.step_frame("products_to_review")
-    if products.height:
-        write_patient_level(products, into, "products_to_review.csv")
-    unmatched = products.filter(finding="not recognised")
-    if unmatched.is_empty():
-        return Findings()
-    names = unmatched["product"]
-    alike = [name for name in names.head(_COMPARED_PRODUCTS) if resembles_opioid(name)]
-    engine.set_variables(listed_products=[*names.head(_LISTED_PRODUCTS), *alike])
-    listed = engine.step("unmatched_products")
-    label = "Fills of a product that was not recognised"
-    count = int(unmatched["fills"].sum())
-    misspelt = Note(
-        code="misspelt_opioids",
-        text="{count} fills have a name that resembles an opioid's, and were not counted as "
-        "opioids. See patient_level/products_to_review.csv, and give their ingredients under "
-        "[dose.names].",
-        count=sum(rows for name, rows, _ in listed if name in alike),
+def with_doses(products: pl.DataFrame, dose: Dose) -> pl.DataFrame:
+    """Adds each product's factor, the factor's origin, the strength used, and `ome_per_unit`."""
+    choice = pl.when(False).then(None)
+    for origin, (strength, factor) in _factors(dose).items():
+        used = pl.struct(strength_used=strength, factor=factor, factor_origin=pl.lit(origin))
+        choice = choice.when((strength * factor).is_not_null()).then(used)  # type: ignore[assignment]
+    return (
+        products.with_columns(used=choice)
+        .unnest("used")
+        .with_columns(
+            ome_per_unit=pl.col("strength_used") * pl.col("factor"),
+            strength_used=pl.coalesce("strength_used", "strength"),
+        )
     )
-    return Findings(
-        unmatched_products=[UnmatchedProduct(product=p, fills=f, patients=n) for p, f, n in listed],
-        checks=[QualityCheck(code="unmatched", label=label, count=count, total=fills.row_count)],
-        notes=[misspelt] if misspelt.count else [],
-    )
+
+
+def _factors(dose: Dose) -> dict[str, tuple[pl.Expr, pl.Expr]]:
+    """Each origin's strength and factor. The first origin that has both is used."""
+
+    def by_name(factors: dict[str, float]) -> pl.Expr:
+        return pl.col("factor_name").replace_strict(factors, default=None, return_dtype=pl.Float64)
+
+    strength = pl.col("strength")
+    from_table = {"the product table's own": (pl.col("table_strength"), pl.col("table_factor"))}
+    return {
+        "a pharmacist's override": (strength, pl.col("override_factor")),
+        "the study's own": (strength, by_name(own_factors(dose))),
+        **({} if dose.factors else from_table),
+        FACTOR_SETS[dose.factors or "cdc2022"]: (strength, by_name(factor_set(dose))),
+    }

@@ -16,9 +16,10 @@ from .attrition import Attrition
 from .checks import cohort_findings
 from .covariates import infer
 from .coverage import settle_data_end
-from .doses import define_fills, product_findings
+from .doses import define_fills
 from .history import HISTORY_COLUMNS, RECENT_COLUMNS, derive_history, derive_recent
 from .own_cohort import run_own_cohort
+from .product_checks import product_findings
 from .study_columns import (
     COVARIATES_FILE,
     PATIENTS_FILE,
@@ -42,7 +43,7 @@ class RegistryCohort:
         self.sources, self.rules = sources, sources.study.cohort
         self.surgeries = load_table(self.engine, ingested, "surgeries")
         self.fills = load_table(self.engine, ingested, "fills")
-        self.factor_set = define_fills(self.fills, self.study.dose, ingested)
+        self.products, self.factor_set = define_fills(self.fills, self.study.dose, ingested)
         self.carried = type_used_columns(sources, self.surgeries)
         typed = with_absent_roles(self.surgeries.for_queries(), self.surgeries.columns, SURGERIES)
         self.tables = other_tables(sources) | {
@@ -70,7 +71,8 @@ class RegistryCohort:
             self._write_follow_up(recent, has_deaths="death_date" in given)
             self._write_covariates(fixed, inferred=set(own_columns) - set(self.surgeries.columns))
         found = cohort_findings(self.engine, self.study, initial_is_given)
-        return found.adding(**dict(product_findings(self.fills, self.into))).adding(
+        of_products = product_findings(self.fills, self.products, self.study.dose, self.into)
+        return found.adding(**dict(of_products)).adding(
             attrition=attrition.steps, notes=notes, factor_set=self.factor_set, data_end=data_end
         )
 

@@ -1,104 +1,144 @@
-"""What a drug's name, strength and form stand for."""
+"""What a drug's name, strength, form, route and unit stand for.
+
+A dose is given only when every part of them is accounted for. Otherwise the drug is an opioid of
+unknown dose, with the reason.
+"""
 
 import difflib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from math import isclose
+from typing import NamedTuple
 
 from markcox.errors import InputError, did_you_mean
 from markcox.text import fold
 
 from . import vocabulary
-from .strengths import plain_text, strength_in_name, unit_strength
+from .forms import (
+    Presentation,
+    UnknownDose,
+    check_quantity_unit,
+    is_strength_unit,
+    presentation_of,
+)
+from .parsing import Token, opioids_in, parse, plain_text, tokens_of
+from .strengths import Strength, StrengthReader
 
 NOT_AN_OPIOID = "not an opioid"
-_SAYS_NOTHING = re.compile(r"\bcodeine[- ]free\b|\bc-?iv\b")  # Schedule IV is not intravenous
-_INGREDIENTS = {
-    "opioid": vocabulary.OPIOIDS,
-    "benzodiazepine": vocabulary.BENZODIAZEPINES,
-    "gabapentin": vocabulary.GABAPENTIN,
-}
+# What a spreadsheet makes of a strength such as 5-10.
+_MANGLED = re.compile(r"^-|\d{4}-\d\d-\d\d|\d/\d\d?/\d{4}")
+_OPIOID_NAMES = [
+    word
+    for word, meaning in vocabulary.WORDS.items()
+    if meaning.ingredients and meaning.ingredients[0] in vocabulary.OPIOIDS
+]
+
+
+class Description(NamedTuple):
+    """A product as a file describes it. `unit` is the strength's or the quantity's."""
+
+    name: str | None = None
+    strength: str | None = None
+    form: str | None = None
+    unit: str | None = None
+    route: str | None = None
 
 
 @dataclass(frozen=True)
 class Drug:
-    drug_class: str | None = None  # a key of _INGREDIENTS, or "other"; None if not recognised
+    drug_class: str | None = None  # "opioid", "benzodiazepine", "gabapentin", "other" or unknown
     ingredient: str | None = None
-    factor_name: str | None = None
-    strength: float | None = None  # mg per unit or mL; for fentanyl, mcg or mcg/h
-    table_ome: float | None = None  # per unit, by a product table's own factor
+    strength: Strength | None = None
+    doubt: str | None = None  # why an opioid has no strength
 
 
 def checked_names(names: Mapping[str, str]) -> dict[str, str]:
     """The study's own names, folded."""
-    known = sorted({i for listed in _INGREDIENTS.values() for i in listed.values()})
+    others = (name for name, drug in vocabulary.OTHER_DRUGS.items() if drug.drug_class != "other")
+    known = sorted([*vocabulary.OPIOIDS, *others])
     for given, meaning in names.items():
         if fold(meaning) not in [*known, NOT_AN_OPIOID] or not fold(given):
             raise InputError(
                 f'dose.names.{given}: write an ingredient, such as "oxycodone", or '
                 f'"{NOT_AN_OPIOID}".{did_you_mean(meaning, known)}'
             )
-    return {plain_text(fold(given)): fold(meaning) for given, meaning in names.items()}
+    return {fold(given): fold(meaning) for given, meaning in names.items()}
 
 
-def identify(
-    name: str | None,
-    strength: str | None = None,
-    form: str | None = None,
-    unit: str | None = None,
-    own_names: Mapping[str, str] | None = None,
-) -> Drug:
-    name, strength, form, unit = (plain_text(fold(x or "")) for x in (name, strength, form, unit))
+def identify(written: Description, own_names: Mapping[str, str] | None = None) -> Drug:
+    name = fold(written.name or "")
     for given, meaning in (own_names or {}).items():
         if meaning == NOT_AN_OPIOID and given == name:
             return Drug("other")
         # Part of a name may be no opioid while another part is one.
         known = "aspirin" if meaning == NOT_AN_OPIOID else meaning
         name = re.sub(rf"(?<![a-z]){re.escape(given)}(?![a-z])", known, name)
-    name = _SAYS_NOTHING.sub(" ", name)
-    opioids = _opioids_in(name)
+    tokens = tokens_of(plain_text(name))
+    opioids = opioids_in(tokens)
+    if not opioids:
+        return _other_drug(tokens)
     if len(opioids) > 1:
-        return Drug("opioid")
-    for ingredient, position in opioids.items():
-        words = set(re.findall("[a-z]+", f"{name} {form} {strength}"))
-        in_name = strength_in_name(name, ingredient, position, words)
-        found = unit_strength(ingredient, strength or in_name, unit, words)
-        # A bare number in a name may be a pack size or part of a brand, and contradicts nothing.
-        if found and strength and re.search("mg|mcg", in_name):
-            named = unit_strength(ingredient, in_name, unit, words)
-            found = None if named and not isclose(named[1], found[1], rel_tol=0.05) else found
-        return Drug("opioid", ingredient, *found or ())
-    return _other_drug(re.findall(r"[^\W\d_]+", name))
+        return Drug("opioid", doubt="it names two opioids")
+    opioid = vocabulary.OPIOIDS[opioids.pop()]
+    try:
+        plain = _plain(written._replace(name=name))
+        presentation = _presentation(plain)
+        if _MANGLED.search(plain.strength or ""):
+            raise UnknownDose("a spreadsheet has turned its strength into a date")
+        name_parts, strength_parts = parse(plain.name), parse(plain.strength)
+        strength = StrengthReader(opioid, name_parts, strength_parts, presentation).strength()
+        check_quantity_unit(presentation, strength.unit)
+    except UnknownDose as reason:
+        return Drug("opioid", opioid.name, doubt=str(reason))
+    return Drug("opioid", opioid.name, strength)
 
 
-def _opioids_in(name: str) -> dict[str, int]:
-    """Each opioid that is named, and where first."""
-    found: dict[str, int] = {}
-    for word in re.finditer("[a-z]+", name):
-        if word[0] in vocabulary.OTHER_DRUGS:
-            continue
-        stems = (i for stem, i in vocabulary.OPIOID_STEMS.items() if word[0].startswith(stem))
-        if ingredient := vocabulary.OPIOIDS.get(word[0]) or next(stems, None):
-            found.setdefault(ingredient, word.start())
-    for phrase, ingredient in vocabulary.OPIOID_PHRASES.items():
-        if not found and (match := re.search(phrase, name)):
-            found[ingredient] = match.start()
-    return found
+def doubt_about_form(written: Description, strength_unit: str | None = None) -> str | None:
+    """Why the form, route or unit rules out a dose, for a strength that is known another way."""
+    try:
+        presentation = _presentation(_plain(written))
+        if strength_unit:
+            check_quantity_unit(presentation, strength_unit)
+    except UnknownDose as reason:
+        return str(reason)
+    return None
 
 
-def _other_drug(words: list[str]) -> Drug:
-    for drug_class, names in _INGREDIENTS.items():
-        for word in words:
-            if word in names:
-                return Drug(drug_class, names[word])
+def _plain(written: Description) -> Description:
+    """Plain text, in which `unit` is the quantity's: a strength's unit has joined the strength."""
+    name, strength, form, unit, route = (plain_text(fold(cell or "")) for cell in written)
+    unit = re.sub(r"^(.+?)(; ?\1)+$", r"\1", unit)  # FDA repeats it for each ingredient
+    if is_strength_unit(unit):
+        unit = re.sub(r" ?/ ?1$", "", unit)  # and writes "mg/1" for a tablet
+        if re.search(r"\d$", strength) and not re.search("[a-z]", strength):
+            strength, unit = f"{strength} {unit}", ""
+        elif not strength and re.search(r"\d$", name) and not re.search(r"\d ?mc?g", name):
+            name, unit = f"{name} {unit}", ""
+        elif "/" in unit:  # it cannot be a quantity's
+            per = unit[unit.index("/") :]
+            strength, unit = strength + per * strength.endswith("g"), ""
+        # What is left is "mg" beside a strength that has its own unit: a quantity in mg, perhaps.
+    return Description(name, strength, form, unit, route)
+
+
+def _presentation(plain: Description) -> Presentation:
+    name, strength, form, unit, route = (cell or "" for cell in plain)
+    return presentation_of([parse(name), parse(strength)], form, route, unit)
+
+
+def _other_drug(tokens: list[Token]) -> Drug:
+    words = [token for token in tokens if token.kind == "word"]
+    for word in words:
+        for name in word.meaning.ingredients if word.meaning else ():
+            if (drug_class := vocabulary.OTHER_DRUGS[name].drug_class) != "other":
+                return Drug(drug_class, name)
     # Every word must be known: the one that is not could be an opioid, misspelt.
-    telling = [word for word in words if word not in vocabulary.FILLER]
-    if telling and vocabulary.OTHER_DRUGS.issuperset(telling):
+    telling = [word.text for word in words if word.meaning and word.meaning.ingredients]
+    if telling and all(word.meaning for word in words):
         return Drug("other", " ".join(telling))
     return Drug()
 
 
 def resembles_opioid(name: str) -> bool:
-    words = set(re.findall("[a-z]{6,}", fold(name))) - vocabulary.OTHER_DRUGS - vocabulary.FILLER
-    return any(difflib.get_close_matches(word, vocabulary.OPIOIDS, 1, 0.84) for word in words)
+    words = set(re.findall("[a-z]{6,}", fold(name))) - vocabulary.WORDS.keys()
+    return any(difflib.get_close_matches(word, _OPIOID_NAMES, 1, 0.84) for word in words)

@@ -24,3 +24,25 @@ def readings(written: str, ten_digit_layout: str | None = None) -> list[str]:
 def is_rounded(written: str) -> bool:
     """As 5.40176E+10, which no longer says which product it was."""
     return bool(re.fullmatch(r"\d([.,]\d+)?[eE]\+\d+", written))
+
+
+def product_readings(written: str, ten_digit_layout: str | None = None) -> list[str]:
+    """The nine digits of labeler and product that `written` could be or begin with.
+
+    Every package size of a product shares them.
+    """
+    found = [code[:9] for code in readings(written, ten_digit_layout)]
+    return list(dict.fromkeys([*found, *filter(None, [without_package(written)])]))
+
+
+def without_package(written: str) -> str | None:
+    """`written` as nine digits, if it could be a code that has no package: 0406-0512."""
+    text = re.sub(r"\.0+$", "", written.strip("'\"= "))
+    if segments := re.fullmatch(r"([0-9]{4,5})\W+([0-9]{3,4})", text):
+        return segments[1].zfill(5) + segments[2].zfill(4)
+    return text.zfill(9) if re.fullmatch("[0-9]{5,9}", text) else None
+
+
+def hyphenated(code: str) -> str:
+    """Eleven digits in a form that a spreadsheet leaves alone."""
+    return f"{code[:5]}-{code[5:9]}-{code[9:]}"

@@ -1,219 +1,287 @@
-"""An opioid's strength per tablet, mL or patch, from what a pharmacy typed. In doubt, none."""
+"""An opioid's strength per tablet, mL, patch or spray. In doubt, UnknownDose says why."""
 
-import re
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from math import isclose
 
-from . import vocabulary
+from .factors import FENTANYL_MCG
+from .forms import Presentation, UnknownDose
+from .ownership import (
+    MILLIGRAMS,
+    WHOSE,
+    Statement,
+    opioid_amount,
+    partners_in,
+    roles_of,
+    statements_about,
+)
+from .parsing import Amount, ParsedText, Per
+from .vocabulary import Opioid
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)"
-_AMOUNT = re.compile(rf"({_NUMBER}) ?(mg|mcg|g\b|gm\b|%)?")
-_PER = re.compile(rf"/ ?({_NUMBER})? ?(ml|cc|hr|hour|h|spray|actuat\w*|act|dose)\b")
-# A stretch of a name that holds only numbers and their units.
-_RUN = re.compile(
-    rf"{_NUMBER}(?:[-/ ]|{_NUMBER}|mg|mcg|%|(?:ml|cc|hr|hour|h|spray|actuat|g|gm)\b)*"
-)
-_NOT_A_STRENGTH = re.compile(
-    rf"(#|\bno\.? ?)\d+"
-    rf"|(?<![\d./])(?<!/ ){_NUMBER}[ -]?(ml|hrs?|hours?|h|ct|count|pack|days?)\b"
-    rf"|(?<![\d./])(?<!/ ){_NUMBER} ?(tabs|tablets|caps|capsules|ea|each)\b"
-    r"|\b(c-?|[a-z][a-z]?|tab|cap|mso)\d+[a-z]?\b(?![./-]\d| ?(mg|mcg))"  # TB24, C-2, Q4H
-)
-# "7.5-325/15" and "5 mg/5": a liquid's volume has lost its unit, as in a name cut to fit a field.
-_VOLUME_WITHOUT_UNIT = re.compile(r"((?:-[\d. ]+|mg ?)/ ?(?:5|10|15))$")
-_PAIR_IN_A_VOLUME = re.compile(r"-[\d. ]+(?:mg ?)?/ ?(?:5|10|15)$")
-_CUT_IN_THE_VOLUME = re.compile(r"(?:-[\d. ]+|mg ?)/ ?(?:[15]|10|15)?$")
-_CODEINE_ELIXIR = re.compile(r"^(120\D+12|12\D+120)\b")  # with acetaminophen, in 5 mL
-# What a spreadsheet makes of 5-10, and the like.
-_MANGLED = re.compile(r"^-|\d{4}-\d\d-\d\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\b")
-_GRAINS = {"gr", "grain", "grains"}
-_MILLIGRAMS = {"mg": 1.0, "mcg": 0.001, "g": 1000.0, "gm": 1000.0}
-_ANTAGONISTS = {"naloxone", "naltrexone", "embeda", "targin", "targiniq", "troxyca"}
+_CODEINE_BY_NUMBER = {2: 15, 3: 30, 4: 60}  # mg in "Tylenol #3"
+_SPOONFULS = (5, 10, 15)  # mL
+_ACETAMINOPHEN_IN_A_SPOONFUL = {108, 120, 167, 217}  # mg; no opioid's tablet holds these
+_SHORTEST_RELEASE = 8  # hours
+UNKNOWN_WORD = "it has a word that markcox does not know"
+_NO_STRENGTH = "it has no strength"
+_CUT_SHORT = "its strength is cut short or garbled"
+_NO_VOLUME = "it is a liquid, and its strength has no volume"
+_NOT_MADE = "no such strength is made"
+_WRONG_UNIT = "its strength's unit does not fit its form"
 
 
 @dataclass(frozen=True)
-class _Marketed:
-    """More than these is another ingredient's strength, or a slip."""
+class Strength:
+    factor_name: str
+    value: float
+    unit: str  # "mg" or "mg/mL"; for fentanyl "mcg", "mcg/h" or "mcg/spray"
 
-    most_per_unit: float
-    most_per_ml: float
-    in_combinations: tuple[float, ...] = ()
-    alone: tuple[float, ...] = ()  # the other strengths of its tablets and capsules
-
-
-_MARKETED = {  # mg
-    "butorphanol": _Marketed(0, 10),
-    "codeine": _Marketed(65, 6, (7.5, 8, 10, 12, 15, 16, 30, 60), alone=(15, 30, 60)),
-    "dihydrocodeine": _Marketed(120, 3, (16, 32)),
-    "hydrocodone": _Marketed(
-        120, 3, (2.5, 5, 7.5, 10), alone=(15, 20, 30, 40, 50, 60, 80, 100, 120)
-    ),
-    "hydromorphone": _Marketed(64, 10, alone=(2, 3, 4, 8, 12, 16, 32)),
-    "levomethadyl": _Marketed(0, 10),
-    "levorphanol": _Marketed(4, 2, alone=(2, 3)),
-    "meperidine": _Marketed(100, 20, (50,), alone=(50, 100)),
-    "methadone": _Marketed(40, 20, alone=(5, 10, 40)),
-    "morphine": _Marketed(
-        200, 50, alone=(5, 10, 15, 20, 30, 40, 45, 50, 60, 75, 80, 90, 100, 120, 200)
-    ),
-    "opium": _Marketed(65, 10, (30, 60)),
-    "oxycodone": _Marketed(
-        160, 20, (2.5, 4.5, 5, 7.5, 10), alone=(9, 13.5, 15, 18, 20, 27, 30, 36, 40, 60, 80)
-    ),
-    "oxymorphone": _Marketed(40, 0, alone=(5, 7.5, 10, 15, 20, 30, 40)),
-    "pentazocine": _Marketed(50, 0, (12.5, 25, 50)),
-    "propoxyphene": _Marketed(100, 10, (32, 50, 65, 100)),
-    "tapentadol": _Marketed(250, 20, alone=(50, 75, 100, 150, 200, 250)),
-    "tramadol": _Marketed(300, 100, (37.5, 44, 75), alone=(25, 50, 100, 150, 200, 300)),
-}
-_ANY = _Marketed(1000, 100)  # for an opioid whose factor is the user's own
-_FENTANYL_MCG = {"fentanyl patch": (12, 100), "fentanyl": (50, 1600)}
+    def agrees_with(self, other: "Strength") -> bool:
+        return self.unit == other.unit and isclose(self.value, other.value, rel_tol=0.05)
 
 
-@dataclass(frozen=True)
-class _Written:
-    amounts: list[tuple[float, str | None]]  # each with its unit
-    per: str | None  # "ml", "hour" or "spray"
-    volume: float
+class StrengthReader:
+    """Reads one product. Its name and its strength column must agree, where both can be read."""
 
+    def __init__(
+        self, opioid: Opioid, name: ParsedText, column: ParsedText, presentation: Presentation
+    ) -> None:
+        self.opioid, self.name, self.column = opioid, name, column
+        self.presentation = presentation
+        self.partners = partners_in([*name.mentions, *column.mentions])
+        self.usual = opioid.alone + opioid.in_combinations
+        self.is_solid = presentation.state == "solid"
+        self.is_liquid = presentation.state == "liquid" or (
+            presentation.state is None and self._seems_liquid()
+        )
 
-def plain_text(text: str) -> str:
-    text = re.sub(r"(?<![a-z])(\N{GREEK SMALL LETTER MU}g|ug)\b", "mcg", text)
-    text = re.sub(r"\bi\.([vm])\b", r"i\1", text)
-    text = re.sub(r"\b([1-9]),(\d{3})\b", r"\1\2", text)
-    text = re.sub(r"(?:/ ?| per )(?:tsp|teaspoon(?:ful)?)\b", "/5 ml", text)
-    text = re.sub(r"(?:/ ?| per )(?:tbsp|tablespoon(?:ful)?)\b", "/15 ml", text)
-    text = re.sub(r" per |(?<=g) in (?=\d)", "/", text)
-    return re.sub(r"(?<=\d),(?=\d)", ".", re.sub("[\N{EN DASH}\N{EM DASH}]", "-", text))
+    def _seems_liquid(self) -> bool:
+        if self.name.has_volume or self.column.has_volume:
+            return True
+        if self.presentation.counts == "each":
+            return False
+        values = {a.value for n in (*self.name.numbers, *self.column.numbers) for a in n.amounts}
+        return "cough" in roles_of(self.partners) or (
+            "acetaminophen" in self.partners and bool(values & _ACETAMINOPHEN_IN_A_SPOONFUL)
+        )
 
+    def strength(self) -> Strength:
+        if not self.column.numbers:
+            found = self._in(self.name)
+        else:
+            named = None
+            # A name is often cut short or holds a pack size, so only a clear one can contradict.
+            with suppress(UnknownDose):
+                named = self._in(self.name, clear_only=True)
+            found = self._in_column(named)
+            if named and not named.agrees_with(found):
+                raise UnknownDose("its name and its strength disagree")
+        self._check_route(found)
+        return found
 
-def strength_in_name(name: str, ingredient: str, opioid_at: int, words: set[str]) -> str:
-    """The numbers that follow the opioid's name, or else the only ones there are."""
-    blanked = _NOT_A_STRENGTH.sub(lambda found: "_" * len(found[0]), name)
-    runs = list(_RUN.finditer(blanked))
-    following = [run for run in runs if run.start() > opioid_at]
-    if len(following) > 1 and _gives_way(following[0], following[1], blanked):
-        del following[0]
-    written = (following or runs)[0][0].strip("-/ ") if following or len(runs) == 1 else ""
-    if written and re.search(rf"{re.escape(written)} ?/ ?m?$", name):
-        written += "/"  # the name was cut inside a volume
-    numbered = re.search(r"(?:#|\bno\.? ?)([234])\b", name)
-    number = written or (numbered[1] if numbered else "")
-    if ingredient == "codeine" and number in vocabulary.CODEINE_BY_NUMBER:
-        return f"{vocabulary.CODEINE_BY_NUMBER[number]} mg"
-    # A bare number may be a count, part of a brand, or cut short, so it must be a known strength.
-    if (marketed := _MARKETED.get(ingredient)) and re.fullmatch(_NUMBER, written):
-        sizes = marketed.in_combinations + marketed.alone
-        if float(written) not in sizes or _is_liquid(words):
-            return ""
-    return written
+    def _in_column(self, named: Strength | None) -> Strength:
+        """Where the column does not say which number is the opioid's, the name may."""
+        try:
+            return self._in(self.column)
+        except UnknownDose as reason:
+            if named and str(reason) == WHOSE:
+                for amount in self._completed(self.column.numbers[0].amounts, self.column):
+                    if amount.value / (amount.per.size or 1 if amount.per else 1) == named.value:
+                        return named
+            raise
 
+    def _in(self, text: ParsedText, clear_only: bool = False) -> Strength:
+        """The strength on which all of the text's statements agree."""
+        if text.is_garbled:
+            raise UnknownDose(_CUT_SHORT)
+        statements = statements_about(self.opioid, text, self.name.mentions)
+        statements = [s for s in statements if not self._restates_as_salt(s, statements[0])]
+        clear = [s for s in statements if self._is_clear(s, text)]
+        found = [self._read(statement, text) for statement in clear]
+        # A bare number may be a count or part of a brand. It is used only for want of better.
+        has_better, doubt = bool(found) or clear_only, UnknownDose(_NO_STRENGTH)
+        for statement in statements:
+            if statement not in clear and (not has_better or self._can_contradict(statement)):
+                try:
+                    found.append(self._read(statement, text))
+                except UnknownDose as reason:
+                    doubt = reason
+        if not found:
+            raise doubt
+        if not all(found[0].agrees_with(other) for other in found):
+            raise UnknownDose("it gives two strengths that disagree")
+        return found[0]
 
-def _gives_way(first: re.Match[str], second: re.Match[str], name: str) -> bool:
-    """As "1/2" does in "oxycodone 1/2 tab 5 mg", where no other drug stands between."""
-    between = set(re.findall("[a-z]+", name[first.end() : second.start()]))
-    return "g" not in first[0] and "g" in second[0] and between <= vocabulary.FILLER
+    def _restates_as_salt(self, statement: Statement, first: Statement) -> bool:
+        """As in "tapentadol 100 mg (tapentadol hydrochloride 116.48 mg)"."""
+        amounts = [*first.numbers.amounts, *statement.numbers.amounts]
+        return (
+            statement.numbers.bracket > first.numbers.bracket
+            and len(amounts) == 2
+            and amounts[0].value in self.usual
+            and amounts[1].value not in self.usual
+            and isclose(amounts[0].value, amounts[1].value, rel_tol=0.2)
+        )
 
+    def _is_clear(self, statement: Statement, text: ParsedText) -> bool:
+        amounts = statement.numbers.amounts
+        if any(amount.unit == "%" for amount in amounts):
+            return False
+        is_first_in_column = text is self.column and statement.numbers is text.numbers[0]
+        has_unit = statement.precedes_unit or any(
+            a.unit or (a.per and a.per.unit in ("ml", "hr", "spray")) for a in amounts
+        )
+        return is_first_in_column or (has_unit and statement.numbers.kind == "strength")
 
-def _is_liquid(words: set[str]) -> bool:
-    return not words & vocabulary.SOLID_FORMS and (
-        bool(words & (vocabulary.LIQUID_FORMS | vocabulary.SYRINGES))
-        or any(word.startswith(vocabulary.COUGH_STEMS) for word in words)
-    )
+    def _can_contradict(self, statement: Statement) -> bool:
+        numbers = statement.numbers
+        return len(numbers.amounts) > 1 or (numbers.kind == "numbered" and bool(self.partners))
 
+    def _read(self, statement: Statement, text: ParsedText) -> Strength:
+        amounts = self._completed(statement.numbers.amounts, text)
+        if numbered := self._numbered_codeine(statement, text):
+            return numbered
+        amount = opioid_amount(self.opioid, amounts, statement.owners)
+        if amount.unit not in (None, *MILLIGRAMS):
+            raise UnknownDose("its strength is not in mg or mcg")  # a grain is 60 or 65 mg
+        is_bare = not (amount.unit or amount.per or statement.precedes_unit)
+        if is_bare and self.is_liquid:
+            # A strength column's bare number is per mL, unless no such liquid is made.
+            made = () if self.partners else self.opioid.oral_per_ml
+            if (
+                text is self.name
+                or len(amounts) > 1
+                or (made and not _is_among(amount.value, made))
+            ):
+                raise UnknownDose(_NO_VOLUME)
+            amount = amount._replace(per=Per(1, "ml"))
+        elif is_bare and text is self.name and amount.value not in self.usual:
+            # It may have been cut short, or be part of a brand.
+            raise UnknownDose("a number in its name has no unit, and is no usual strength")
+        return self._fentanyl(amount) if self.opioid.name == "fentanyl" else self._other(amount)
 
-def _read(strength: str, unit: str, is_liquid: bool) -> _Written | None:
-    if _MANGLED.search(strength):
+    def _numbered_codeine(self, statement: Statement, text: ParsedText) -> Strength | None:
+        """ "Tylenol #3", or "Tylenol 3". Any other number after a # is a count."""
+        (amount, *others), is_numbered = (
+            statement.numbers.amounts,
+            statement.numbers.kind == "numbered",
+        )
+        is_bare = not (others or amount.unit or amount.per)
+        milligrams = _CODEINE_BY_NUMBER.get(int(amount.value)) if amount.value % 1 == 0 else None
+        if self.opioid.name == "codeine" and is_bare and milligrams and not self.is_liquid:
+            if is_numbered or self.is_solid or text is self.name:
+                return Strength("codeine", milligrams, "mg")
+            raise UnknownDose("its strength could be a tablet's number, or mg in 1 mL")
+        if is_numbered:
+            raise UnknownDose(_NO_STRENGTH)
         return None
-    if re.match("mg|mcg", unit) and not _PER.search(strength):
-        strength = f"{strength} {unit}"
-    if is_liquid:
-        strength = _VOLUME_WITHOUT_UNIT.sub(r"\1 ml", strength)
-    pers = {(float(volume or 1), _kind_of(per)) for volume, per in _PER.findall(strength)}
-    found = _AMOUNT.findall(_PER.sub(" ", strength))
-    if len(pers) > 1 or not found:
-        return None
-    units = [unit for _, unit in found]
-    amounts = [(float(n), next(filter(None, units[i:]), None)) for i, (n, _) in enumerate(found)]
-    volume, per = pers.pop() if pers else (1.0, None)
-    return _Written(amounts, per, volume) if volume > 0 and "%" not in units else None
+
+    def _completed(self, amounts: list[Amount], text: ParsedText) -> list[Amount]:
+        """Gives each amount the unit and the volume that it shares with those after it."""
+        every = [self._with_volume_unit(numbers.amounts) for numbers in text.numbers]
+        amounts = self._with_volume_unit(amounts)
+        shared = {amount.per for group in every for amount in group if amount.per}
+        shared = {per for per in shared if per.unit == "ml"}
+        unit = next((amount.unit for amount in reversed(amounts) if amount.unit), None)
+        per = None
+        if amounts[-1].per is None and shared:
+            if len(shared) > 1:
+                raise UnknownDose("it gives several volumes")
+            per = shared.pop()
+        completed = []
+        for amount in reversed(amounts):
+            unit, per = amount.unit or unit, amount.per or per
+            completed.append(Amount(amount.value, unit, per))
+        return completed[::-1]
+
+    def _with_volume_unit(self, amounts: list[Amount]) -> list[Amount]:
+        """ "7.5-325/15" and "5 mg/5": a name that was cut to fit a field has lost its "mL"."""
+        *rest, last = amounts
+        if not rest or last.unit or last.per or last.follows != "/":
+            return amounts
+        ends_list = len(rest) > 1 and rest[-1].follows == "-"
+        if not (ends_list or rest[-1].unit) or last.value not in (1, *_SPOONFULS):
+            return amounts
+        if self.is_solid:
+            return rest if last.value == 1 else amounts  # FDA writes "5 mg/1" for a tablet
+        if last.value == 1 or not (ends_list or self.is_liquid):
+            raise UnknownDose(_CUT_SHORT)
+        return [*rest[:-1], rest[-1]._replace(per=Per(last.value, "ml"))]
+
+    def _other(self, amount: Amount) -> Strength:
+        opioid, per = self.opioid, amount.per
+        milligrams = amount.value * MILLIGRAMS[amount.unit or "mg"]
+        is_tablet = self.is_solid or (self.name.is_slow_release and not self.is_liquid)
+        if per and per.unit == "hr" and per.size >= _SHORTEST_RELEASE and is_tablet:
+            per = None  # "200 mg/24 hours" is a tablet of 200 mg, released over a day
+        if self.presentation.state == "patch":
+            raise UnknownDose("no factor is for this form or route")
+        if per is None and self.is_liquid:
+            raise UnknownDose(_NO_VOLUME)
+        if per and (per.unit != "ml" or per.size == 0 or self.is_solid):
+            raise UnknownDose(_WRONG_UNIT)
+        value = milligrams / per.size if per else milligrams
+        if not 0 < value <= (opioid.most_per_ml if per else opioid.most_per_unit):
+            raise UnknownDose(_NOT_MADE)
+        self._check_not_injected(value, per)
+        return Strength(opioid.name, value, "mg/mL" if per else "mg")
+
+    def _check_not_injected(self, value: float, per: Per | None) -> None:
+        """Where no word gives the route, the strength must be that of a product taken by mouth."""
+        opioid, presentation = self.opioid, self.presentation
+        if self.is_solid or presentation.routes or self.partners or not opioid.is_also_injected:
+            return
+        if per is None:
+            is_oral = value not in opioid.only_injected
+        else:
+            # Labels give an oral liquid's strength in a spoonful, and an injection's in 1 mL.
+            is_unsaid = presentation.form != "liquid" and per.size not in _SPOONFULS
+            is_oral = _is_among(value, opioid.oral_per_ml) and not (
+                is_unsaid and _is_among(value, opioid.also_injected_per_ml)
+            )
+        if not is_oral:
+            raise UnknownDose("it has no route, and at this strength it may be an injection")
+
+    def _fentanyl(self, amount: Amount) -> Strength:
+        form, routes, per = self.presentation.form, self.presentation.routes, amount.per
+        if form == "patch" or (per == Per(1, "hr") and form is None and not routes):
+            kind, unit, fits = "patch", "mcg/h", per in (None, Per(1, "hr"))
+        elif form == "spray" or "nasal" in routes or (per == Per(1, "spray") and not self.is_solid):
+            if len(routes) != 1:
+                raise UnknownDose("nasal and oral sprays have different factors")
+            kind = "nasal spray" if "nasal" in routes else "oral spray"
+            unit, fits = "mcg/spray", per in (None, Per(1, "spray"))
+        elif self.is_solid and form != "suppository":
+            kind, unit, fits = "film" if form == "film" else "lozenge or tablet", "mcg", per is None
+        else:
+            raise UnknownDose("fentanyl needs a form that has a factor")
+        if not fits:
+            raise UnknownDose(_WRONG_UNIT)
+        micrograms = round(amount.value * MILLIGRAMS[amount.unit or "mcg"] * 1000, 6)
+        least, most = FENTANYL_MCG[f"fentanyl {kind}"]
+        if not least <= micrograms <= most:
+            raise UnknownDose(_NOT_MADE)
+        return Strength(f"fentanyl {kind}", micrograms, unit)
+
+    def _check_route(self, found: Strength) -> None:
+        """An unknown word is taken for a brand or a maker only where it cannot hide a route."""
+        presentation, opioid = self.presentation, self.opioid
+        is_sprayed = presentation.form == "spray" or "nasal" in presentation.routes
+        if is_sprayed and opioid.name not in ("fentanyl", "butorphanol"):
+            raise UnknownDose("no factor is for this form or route")
+        is_plain = presentation.state in ("solid", "patch") or (
+            presentation.state == "liquid" and (bool(presentation.routes) or is_sprayed)
+        )
+        if is_plain:
+            harmless = {"leading", "in the name", "trailing"}
+        elif self.partners or not opioid.is_also_injected:
+            harmless = {"leading", "in the name"}
+        else:
+            harmless = {"leading"} if presentation.form or found.unit != "mg/mL" else set()
+        if self.name.unknown_words - harmless or self.column.unknown_words:
+            raise UnknownDose(UNKNOWN_WORD)
 
 
-def _kind_of(per: str) -> str:
-    return "ml" if per in ("ml", "cc") else "hour" if per.startswith("h") else "spray"
-
-
-def unit_strength(
-    ingredient: str, strength: str, unit: str, words: set[str]
-) -> tuple[str, float] | None:
-    """The name of the factor that applies, and the strength that it multiplies.
-
-    `words` are those of the name and the form. `unit` is the strength's or the quantity's.
-    """
-    injected = vocabulary.INJECTED_FORMS | (set() if "oral" in words else vocabulary.SYRINGES)
-    if words & (injected | vocabulary.OTHER_FORMS | _GRAINS):
-        return None  # the factors are not for these routes, and a grain is 60 or 65 mg
-    if unit in vocabulary.UNCOUNTABLE_UNITS:
-        return None
-    is_solid = bool(words & vocabulary.SOLID_FORMS) or unit in vocabulary.COUNTED_UNITS
-    is_liquid = not is_solid and (
-        _is_liquid(words)
-        or unit in vocabulary.LIQUID_UNITS
-        or bool(_PAIR_IN_A_VOLUME.search(strength) or _CODEINE_ELIXIR.search(strength))
-    )
-    written = _read(strength, unit, is_liquid)
-    is_cut = not is_solid and bool(_CUT_IN_THE_VOLUME.search(strength))
-    if written is None or (is_cut and written.per is None):
-        return None
-    if ingredient == "codeine" and strength.lstrip("#no. ") in vocabulary.CODEINE_BY_NUMBER:
-        if is_solid or strength[0] in "#n":
-            return ingredient, vocabulary.CODEINE_BY_NUMBER[strength[-1]]
-        if not is_liquid and written.per is None:
-            return None  # Tylenol #2, or a syrup of 2 mg/mL?
-    if ingredient == "fentanyl":
-        return _fentanyl(written, words)
-    if written.per == "ml":
-        fits = not is_solid
-    else:  # "5 mg" of a liquid could be in 1, 5 or 15 mL; a bare number is per mL
-        is_bare = len(written.amounts) == 1 and written.amounts[0][1] is None
-        fits = written.per is None and (is_bare or not is_liquid)
-    amount = _opioid_amount(ingredient, written, words) if fits else None
-    if amount is None or words & vocabulary.PATCHES:
-        return None
-    marketed = _MARKETED.get(ingredient, _ANY)
-    most = marketed.most_per_ml if is_liquid or written.per else marketed.most_per_unit
-    return (ingredient, amount / written.volume) if 0 < amount / written.volume <= most else None
-
-
-def _opioid_amount(ingredient: str, written: _Written, words: set[str]) -> float | None:
-    """In mg. Pharmacies list a combination's strengths in either order, so size decides."""
-    amounts = {amount * _MILLIGRAMS[unit or "mg"] for amount, unit in written.amounts}
-    if len(written.amounts) == 1 or words & _ANTAGONISTS:
-        return max(amounts)
-    usual = _MARKETED.get(ingredient, _ANY).in_combinations
-    likely = amounts.intersection(usual) or {a for a in amounts if a <= max(usual, default=0)}
-    return likely.pop() if len(likely) == 1 else None
-
-
-def _fentanyl(written: _Written, words: set[str]) -> tuple[str, float] | None:
-    if len(written.amounts) > 1 or written.per == "ml" or written.volume != 1:
-        return None
-    amount, unit = written.amounts[0]
-    micrograms = amount if unit in (None, "mcg") else round(amount * _MILLIGRAMS[unit] * 1000, 6)
-    route = _fentanyl_route(written, words)
-    least, most = _FENTANYL_MCG["fentanyl patch" if route == "patch" else "fentanyl"]
-    return (f"fentanyl {route}", micrograms) if route and least <= micrograms <= most else None
-
-
-def _fentanyl_route(written: _Written, words: set[str]) -> str | None:
-    if written.per == "hour" or words & vocabulary.PATCHES:
-        return "patch"
-    if words & {"nasal", "intranasal", "lazanda"}:
-        return "nasal spray"
-    if "subsys" in words or written.per == "spray" or words & {"spray", "spr"}:
-        return "oral spray" if words & {"subsys", "sublingual", "sl", "oral"} else None
-    if words & {"film", "onsolis"}:
-        return "film"
-    lozenges = {"lozenge", "loz", "troche", "lollipop", "otfc", "transmucosal", "buccal"}
-    if words & (lozenges | {"actiq", "fentora", "abstral"} | vocabulary.SOLID_FORMS):
-        return "lozenge or tablet"
-    return None
+def _is_among(value: float, listed: Sequence[float]) -> bool:
+    return any(isclose(value, one, rel_tol=0.01) for one in listed)

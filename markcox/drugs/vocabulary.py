@@ -1,168 +1,120 @@
-"""Drug names, as pharmacies in the United States type them."""
+"""The word lists in lists/, loaded for look-up. lists/README.md explains their columns."""
+
+import csv
+import re
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
 
 
-def _by_name(names: dict[str, str]) -> dict[str, str]:
-    return {name: key for key, listed in names.items() for name in (key, *listed.split())}
+def read_list(name: str) -> list[dict[str, str]]:
+    text = files("markcox.drugs").joinpath("lists", f"{name}.csv").read_text(encoding="utf-8-sig")
+    return list(csv.DictReader(text.splitlines()))
 
 
-# Ingredient: brands and other whole words. Those with no conversion factor are opioids too.
-OPIOIDS = _by_name(
-    {
-        "alfentanil": "alfenta",
-        "benzhydrocodone": "apadaz",
-        "buprenorphine": "belbuca brixadi bunavail buprenex butrans cassipa probuphine sublocade "
-        "suboxone subutex zubsolv",
-        "butorphanol": "stadol",
-        "codeine": "ascomp cheratussin cocet codaphen emcodeine empracet guaiatussin iophen "
-        "tuxarin tuzistra virtussin",
-        "diamorphine": "heroin",
-        "dihydrocodeine": "dvorah synalgos trezix zerlor",
-        "fentanyl": "abstral actiq duragesic fentora ionsys lazanda onsolis sublimaze subsys",
-        "hydrocodone": "amacodone anexsia azdone damason dolacet dolagesic duocet hycet hycodan "
-        "hycogesic hycomed hycotab hydrocet hydrogesic hydromet hysingla ibudone liquicet lorcet "
-        "lortab maxidone norcet norco oncet panacet panasal polygesic procet reprexain stagesic "
-        "tussicaps tussigon tussionex vanacet vantrela vapocet vendone verdrocet vicodin "
-        "vicoprofen xodol xylon zamicet zohydro zolvit zydone",
-        "hydromorphone": "dilaudid exalgo hydrostat palladone",
-        "levomethadyl": "orlaam",
-        "levorphanol": "dromoran",
-        "meperidine": "demerol meperedine mepergan meperitab meprozine pethidine",
-        "methadone": "diskets dolophine methadose",
-        "morphine": "arymo astramorph avinza duramorph embeda infumorph kadian mitigo "
-        "morphabond mscontin msir oramorph rescudose rms roxanol",
-        "nalbuphine": "nubain",
-        "oliceridine": "olinvyk",
-        "opium": "laudanum supprettes",
-        "oxycodone": "combunox dazidox endocet endocodone endodan magnacet nalocet narvox oxaydo "
-        "oxecta oxycet oxycontin oxydose oxyfast oxyir percocet percodan percolone perloxx "
-        "primalev primlev prolate roxicet roxicodone roxilox roxiprin roxybond targin targiniq "
-        "troxyca tylox xartemis xolox xtampza",
-        "oxymorphone": "numorphan opana",
-        "paregoric": "",
-        "pentazocine": "talacen talwin",
-        "propoxyphene": "balacet bexophene cotanal darvocet darvon dextropropoxyphene dolene "
-        "doraphen doxapap doxaphene pronap propacet proproxyphene wygesic",
-        "remifentanil": "ultiva",
-        "sufentanil": "dsuvia sufenta",
-        "tapentadol": "nucynta",
-        "tramadol": "conzip qdolo rybix ryzolt seglentis synapryn ultracet ultram",
-    }
-)
-# Names are often cut to fit a field. Each of these begins the name of one drug only, and is
-# matched at the start of a word: apomorphine and tiotropium are not opioids.
-OPIOID_STEMS = {
-    "bupren": "buprenorphine",
-    "butorph": "butorphanol",
-    "codei": "codeine",
-    "dihydrocod": "dihydrocodeine",
-    "fentan": "fentanyl",
-    "hydrocod": "hydrocodone",
-    "hydromor": "hydromorphone",
-    "levorph": "levorphanol",
-    "meperid": "meperidine",
-    "methadon": "methadone",
-    "morphin": "morphine",
-    "oxycod": "oxycodone",
-    "oxymor": "oxymorphone",
-    "pentazoc": "pentazocine",
-    "propox": "propoxyphene",
-    "tapentad": "tapentadol",
-    "tramad": "tramadol",
+def _numbers(cell: str) -> tuple[float, ...]:
+    return tuple(map(float, cell.split()))
+
+
+@dataclass(frozen=True)
+class Opioid:
+    """What is marketed of one opioid. Strengths are in mg, but fentanyl's are in mcg."""
+
+    name: str
+    most_per_unit: float
+    most_per_ml: float
+    alone: tuple[float, ...]
+    in_combinations: tuple[float, ...]
+    is_also_injected: bool
+    oral_per_ml: tuple[float, ...]
+    also_injected_per_ml: tuple[float, ...]
+    only_injected: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class OtherDrug:
+    drug_class: str
+    role: str  # beside an opioid: "analgesic", "antagonist", "cough", "injected" or ""
+    in_combinations: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What a word says. A filler, such as a salt, says nothing."""
+
+    ingredients: tuple[str, ...] = ()
+    forms: frozenset[str] = frozenset()
+    routes: frozenset[str] = frozenset()
+    is_slow_release: bool = False
+
+
+OPIOIDS = {
+    row["ingredient"]: Opioid(
+        row["ingredient"],
+        # Limits are left empty for opioids that have a dose only by a study's own factor.
+        float(row["most_mg_per_unit"] or 1000),
+        float(row["most_mg_per_ml"] or 100),
+        _numbers(row["strengths_alone"]),
+        _numbers(row["strengths_in_combinations"]),
+        row["is_also_injected"] == "yes",
+        _numbers(row["oral_mg_per_ml"]),
+        _numbers(row["also_injected_mg_per_ml"]),
+        _numbers(row["only_injected_mg"]),
+    )
+    for row in read_list("opioids")
 }
-# Shorthand that means an opioid only beside its usual partner.
-_PARTNER = r"(apap|acetamin\w*|tylenol|asa|aspirin|ibu\w*|butal\w*|prometh\w*|guaif\w*|fiori\w*)"
-OPIOID_PHRASES = {
-    rf"\b{_PARTNER}\b.*\bcod\b|\bcod\b.*\b{_PARTNER}\b": "codeine",
-    r"\b(tylenol|fiorinal|empirin|phenaphen)\W*(#|no\.?)? ?[234]\b(?![.,]?\d| ?(mg|h))": "codeine",
-    r"\b(robitussin|guaifenesin|guiatuss) d?a-?c\b": "codeine",
-    rf"\bhydroco?\W+{_PARTNER}\b": "hydrocodone",
-    rf"\boxy\W+({_PARTNER}|ir|contin)\b": "oxycodone",
-    r"\bpanlor\W*(dc|ss)\b": "dihydrocodeine",  # Panlor alone has also been hydrocodone
-    r"\b(bancap h\.?c|co-gesic|hy-phen)\b": "hydrocodone",
-    r"\b(p[cp]-cap|sk-65|pro pox)\b": "propoxyphene",
-    r"\bm\W*s\W*(contin|er|ir|o4)\b": "morphine",
-    rf"\bhcd?\W+{_PARTNER}\b|\bhyd pol\b": "hydrocodone",
-    r"\bpentaz\W+nalox": "pentazocine",
-    r"^t ?# ?[234]\b": "codeine",
-    r"\bb ?& ?o\b": "opium",
+OTHER_DRUGS = {
+    row["ingredient"]: OtherDrug(
+        row["class"], row["beside_an_opioid"], _numbers(row["strengths_in_combinations"])
+    )
+    for row in read_list("other_drugs")
 }
-CODEINE_BY_NUMBER = {"2": 15, "3": 30, "4": 60}  # mg in "Tylenol #3"
-
-BENZODIAZEPINES = _by_name(
-    {
-        "alprazolam": "niravam xanax",
-        "chlordiazepoxide": "librax librium limbitrol",
-        "clobazam": "onfi sympazan",
-        "clonazepam": "klonopin",
-        "clorazepate": "tranxene",
-        "diazepam": "diastat libervant valium valtoco",
-        "estazolam": "prosom",
-        "flurazepam": "dalmane",
-        "halazepam": "paxipam",
-        "lorazepam": "ativan loreev",
-        "midazolam": "nayzilam versed",
-        "oxazepam": "serax",
-        "prazepam": "centrax",
-        "quazepam": "doral",
-        "temazepam": "restoril",
-        "triazolam": "halcion",
-    }
-)
-GABAPENTIN = _by_name({"gabapentin": "gabarone gralise horizant neurontin"})
+PARTNERS = [name for name, drug in OTHER_DRUGS.items() if drug.role not in ("", "injected")]
+QUANTITY_UNITS = {row["unit"]: row["counts"] for row in read_list("units")}
+SHORTHAND = {
+    row["word"]: (tuple(row["ingredients"].split(" + ")), row["when"])
+    for row in read_list("shorthand")
+}
+_STEMS = {row["stem"]: row["ingredient"] for row in read_list("opioids") if row["stem"]}
+_FILLERS = {row["word"]: row["kind"] for row in read_list("fillers")}
+_FORMS = {row["word"]: (row["form"], row["route"]) for row in read_list("forms")}
 
 
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
+def _listed(ingredients: str = "", form_words: list[str] | None = None) -> Meaning:
+    said = [_FORMS[word] for word in form_words or []]
+    return Meaning(
+        tuple(ingredients.split(" + ")) if ingredients else (),
+        frozenset(form for form, _ in said if form),
+        frozenset(route for _, route in said if route),
+    )
 
 
-# Known not to be opioid analgesics. The list keeps the report of unmatched names short, and a word
-# in it is never taken for an opioid by its stem.
-OTHER_DRUGS = _words("""
-    propoxycaine apomorphine apokyn kynmobi tiotropium spiriva ipratropium atrovent naloxone narcan
-    kloxxado evzio naltrexone vivitrol revia methylnaltrexone relistor naloxegol movantik
-    naldemedine nalmefene alvimopan loperamide imodium diphenoxylate lomotil atropine difenoxin
-    eluxadoline viberzi dextromethorphan hydrocortisone hydrochlorothiazide hydroxyzine oxybutynin
-    trazodone methylphenidate dexmethylphenidate ritalin concerta focalin metadate amphetamine
-    adderall dextroamphetamine lisdexamfetamine vyvanse modafinil armodafinil phentermine zolpidem
-    ambien eszopiclone lunesta zaleplon suvorexant pregabalin lyrica lacosamide phenobarbital
-    butalbital carisoprodol soma cyclobenzaprine methocarbamol baclofen tizanidine testosterone
-    dronabinol ketamine acetaminophen apap paracetamol tylenol aspirin caffeine ibuprofen naproxen
-    ketorolac toradol celecoxib meloxicam diclofenac lidocaine promethazine guaifenesin ondansetron
-    docusate senna amoxicillin cephalexin ciprofloxacin metronidazole azithromycin doxycycline
-    prednisone enoxaparin warfarin apixaban lisinopril losartan amlodipine metoprolol atorvastatin
-    simvastatin metformin levothyroxine omeprazole pantoprazole sertraline duloxetine albuterol
-    furosemide
-""")
+# Keyed without spaces or punctuation, so that "co-codamol" and "co codamol" are one word, and
+# "APO-MORPHINE" is apomorphine.
+WORDS = {
+    re.sub(r"\W", "", word): meaning
+    for word, meaning in [
+        *((w, Meaning(is_slow_release=kind == "slow release")) for w, kind in _FILLERS.items()),
+        *((word, _listed(form_words=[word])) for word in _FORMS),
+        *((name, _listed(name)) for name in [*OPIOIDS, *OTHER_DRUGS]),
+        *((r["name"], _listed(r["ingredients"], r["form"].split())) for r in read_list("names")),
+    ]
+}
 
-SOLID_FORMS = _words("""
-    tab tabs tablet tablets tb tbec tber odt cap caps capsule capsules caplet cp sup supp
-    suppos suppository suppositories
-""")
-LIQUID_FORMS = _words("""
-    sol soln solution liq liquid elix elixir syr syrp syrup susp suspension conc concentrate
-    intensol tinc tincture drops sln solu lq elx syp sus suer con tnc linctus
-""")
-# Cough medicines, which are liquids unless a form says otherwise.
-COUGH_STEMS = tuple(
-    _words("prometh phenergan guaif guiat guaia cherat virtus robitus iophen homatr hydromet")
-    | _words("hycodan chlorphen cpm tussionex tuzistra")
-)
-SYRINGES = _words("syringe syringes syrg")
-# The unit of a quantity. The numbers are ASAP's.
-COUNTED_UNITS = _words("each ea tab tablet 01 1")
-LIQUID_UNITS = _words("ml mls cc milliliter milliliters millilitre millilitres 02 2")
-UNCOUNTABLE_UNITS = _words("box boxes bottle bottles pack packs package kit gm gram grams 03 3")
-INJECTED_FORMS = _words("""
-    inj injection injectable iv im intravenous subcutaneous epidural intrathecal pca vial amp
-    ampul ampule ampoule carpuject cartridge infusion implant pf astramorph duramorph
-    infumorph mitigo sublimaze sdv mdv vl vials sosy ij amps ampules ampoules isecure
-""")
-OTHER_FORMS = _words("powder powd pwd crystals bulk cream gel ointment topical ionsys")
-PATCHES = _words("patch patches ptch pat transdermal td tdsy duragesic")
-# Words that say nothing of the ingredient.
-FILLER = _words("""
-    hcl hydrochloride hbr hydrobromide bromide sulfate tartrate bitartrate citrate phosphate sodium
-    potassium calcium maleate succinate besylate dimesylate cypionate tromethamine salts mixed
-    er xr sr cr ir dr la xl ec hfa extended delayed release oral nasal spray film inhaler
-    inhalation handihaler respimat sublingual chewable with and mg mcg ml hr hour actuat usp
-""").union(SOLID_FORMS, LIQUID_FORMS, INJECTED_FORMS, SYRINGES, OTHER_FORMS, PATCHES)
+
+@cache
+def opioid_by_stem(word: str) -> Meaning | None:
+    """Stems match only at the start of a word: apomorphine and tiotropium are not opioids."""
+    return next((WORDS[name] for stem, name in _STEMS.items() if word.startswith(stem)), None)
+
+
+@cache
+def abbreviated(word: str) -> Meaning | None:
+    """The meaning of a word that was shortened to fit a field, as "pseudoeph" or "bitartr"."""
+    if len(word) < 4:
+        return None
+    for partner in PARTNERS:
+        if partner.startswith(word[:6]):
+            return WORDS[partner]
+    meanings = {WORDS[w] for w in (*_FORMS, *_FILLERS) if w.isalnum() and w.startswith(word)}
+    return meanings.pop() if len(meanings) == 1 else None

@@ -21,7 +21,8 @@ class StageInputs:
 def main_sources(study: Study) -> list[str]:
     if study.ready_sources:
         return study.ready_sources
-    return ["surgeries", "fills", *(["products"] if "products" in study.sources else [])]
+    optional = [name for name in ("products", "dose_overrides") if name in study.sources]
+    return ["surgeries", "fills", *optional]
 
 
 def cohort_queries(study: Study) -> list[Query]:
@@ -59,7 +60,8 @@ def _source_inputs(study: Study, names: list[str]) -> StageInputs:
 
 def ingest_inputs(study: Study) -> StageInputs:
     sources = _source_inputs(study, main_sources(study))
-    return StageInputs({**sources.settings, "names": study.dose.names}, sources.files)
+    products = study.dose.model_dump(include={"names", "exact_ndcs"})
+    return StageInputs({**sources.settings, **products}, sources.files)
 
 
 def cohort_inputs(study: Study) -> StageInputs:

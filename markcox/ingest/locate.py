@@ -7,19 +7,9 @@ from pathlib import Path
 from markcox.db.query_text import Query
 from markcox.errors import InputError, did_you_mean
 from markcox.study import Study
+from markcox.study.omop import OMOP_TABLES
 from markcox.study.sources import Source
 
-OMOP_TABLES = (
-    "person",
-    "observation_period",
-    "procedure_occurrence",
-    "drug_exposure",
-    "drug_strength",
-    "death",
-    "concept",
-    "concept_ancestor",
-    "visit_occurrence",
-)
 _TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".gz", ".parquet", ".sas7bdat", ".xlsx"}
 
 
@@ -59,6 +49,14 @@ def omop_files(omop: Source) -> dict[str, list[Path]]:
                 file for file in files if file.suffix.lower() in _TABLE_SUFFIXES
             )
     return {table: files for table, files in found.items() if files}
+
+
+def source_files(study: Study, name: str) -> list[Path]:
+    """The files that hold a source's rows, or an OMOP table's."""
+    source, omop = study.sources.get(name), study.sources.get("omop")
+    if omop and name in OMOP_TABLES and (source is None or source.path == omop.path):
+        return omop_files(omop).get(name, [])
+    return matching_files(name, (source and source.path) or Path())
 
 
 def readable_sources(study: Study) -> list[str]:
@@ -101,7 +99,7 @@ def files_of(study: Study, name: str) -> list[Path]:
     if name == "omop":
         files = [file for table in omop_files(source).values() for file in table]
     else:
-        files = matching_files(name, source.path)
+        files = source_files(study, name)
     # A database keeps its latest changes in a log beside it.
     logs = [Path(f"{file}{suffix}") for file in files for suffix in ("-wal", ".wal")]
     return files + queries + [log for log in logs if log.is_file() and log.stat().st_size]

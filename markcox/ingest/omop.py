@@ -14,7 +14,7 @@ def _roles(required: str, optional: str = "") -> tuple[Role, ...]:
     def kind(column: str) -> Kind:
         if column in ("person_id", "visit_occurrence_id"):  # may be too long for a float
             return "id"
-        if column in ("concept_name", "provider_id"):
+        if column in ("concept_name", "provider_id", "drug_source_value"):
             return "text"
         return "date" if column.endswith("_date") else "number"
 
@@ -37,12 +37,13 @@ COLUMNS = {
     ),
     "drug_exposure": _roles(
         "person_id drug_concept_id drug_exposure_start_date",
-        "quantity days_supply provider_id drug_type_concept_id drug_source_concept_id",
+        "quantity days_supply provider_id drug_type_concept_id drug_source_concept_id "
+        "drug_source_value route_concept_id",
     ),
     "drug_strength": _roles(
         "drug_concept_id ingredient_concept_id",
         "amount_value amount_unit_concept_id numerator_value numerator_unit_concept_id "
-        "denominator_value denominator_unit_concept_id",
+        "denominator_value denominator_unit_concept_id box_size",
     ),
     "death": _roles("person_id death_date"),
     "concept": _roles("concept_id concept_name"),
@@ -51,9 +52,27 @@ COLUMNS = {
 }
 _WITHOUT = {  # the tables that may be absent, and what follows
     "death": "no death ends follow-up",
-    "concept": "drugs are known by ingredient alone, so an injection cannot be told from a liquid",
+    "concept": "drugs are known by ingredient alone, so an injection may pass for an oral liquid",
     "concept_ancestor": "only the listed procedure concepts count, not their descendants",
     "visit_occurrence": "there are no discharge dates",
+}
+# The absence of these columns draws no warning.
+_SELDOM_NEEDED = {"drug_source_value", "route_concept_id", "box_size"}
+
+# Drug type concepts. Those above 38,000,000 or near 581,000 are of the older vocabulary.
+_DISPENSED = {
+    *(32825, 32857, 32869),  # an EHR's dispensing record, mail order, a pharmacy claim
+    *(38000175, 38000176, 581452),  # dispensed in a pharmacy, by mail order, in an office
+}
+# These count only in a database that has no dispensed type: none, a claim, an EHR, a registry.
+_UNSPECIFIC = {0, 32810, 32817, 32879}
+# Any other type is set aside with a warning, but these need none.
+_NOT_DISPENSED = {
+    *(32833, 32837, 32838, 38000177),  # ordered, planned or prescribed
+    *(32818, 38000179, 38000180, 43542356, 43542357, 43542358, 581373),  # administered
+    *(32830, 32865, 38000178, 44787730),  # on a medication list, or reported by the patient
+    *(32844, 32845, 32846, 32853, 32854, 32855),  # on a facility's or an inpatient claim
+    *(32859, 32860, 32861, 32871, 32872, 32873),  # on an outpatient or a professional claim
 }
 
 
@@ -75,21 +94,53 @@ def relations(
             lacks.append(f"The OMOP source has no {name} table: {_WITHOUT[name]}.")
             continue
         found[name] = with_absent_roles(table.for_queries(), table.columns, COLUMNS[name])
-        if absent := [role.name for role in COLUMNS[name] if role.name not in table.columns]:
+        present = {*table.columns, *_SELDOM_NEEDED}
+        if absent := [role.name for role in COLUMNS[name] if role.name not in present]:
             fallback = " Strengths are read from concept names." * (name == "drug_strength")
             lacks.append(f"The OMOP table {name} lacks {', '.join(absent)}.{fallback}")
     named = {name: engine.define(name, relation) for name, relation in found.items()}
     return named, [Note(code="omop_lacks", text=text) for text in lacks]
 
 
-def find_undispensed(fills: SourceTable) -> None:
+def find_undispensed(fills: SourceTable) -> list[Note]:
     """Makes `undispensed_fills`, the exposures that were not picked up from a pharmacy."""
     engine = fills.engine
-    engine.set_variables(drug_types=fills.source.drug_types)
-    engine.step("omop_undispensed")
-    undispensed = engine.value("select count(*) from undispensed_fills")
-    if undispensed and undispensed == engine.value("select count(*) from source_fills"):
+    counts = engine.step("omop_drug_types")
+    opioids = {drug_type: rows for drug_type, rows, _ in counts}
+    chosen = set(fills.source.drug_types)
+    kept = opioids.keys() & (chosen or _DISPENSED)
+    kept = kept if kept or chosen else opioids.keys() & _UNSPECIFIC
+    if not kept:
         raise InputError(
-            "sources.omop: no drug exposure is of a type that counts as dispensed. List the "
-            "drug_type_concept_id values to use as drug_types."
+            "sources.omop: no drug exposure is of a type that counts as dispensed. To count those "
+            f"that it has, set drug_types = {list(opioids)} under [sources.omop], leaving out any "
+            "type that would count a prescription twice."
         )
+    engine.set_variables(drug_types=sorted(kept))
+    engine.step("omop_undispensed")
+    doubtful_quantity = Note(
+        code="omop_quantity",
+        text="{count} opioid exposures are of a pack or a box, with a quantity that could count "
+        "either packs or what they hold. Their dose is unknown until the dose audit is corrected.",
+        count=sum(rows for drug_type, _, rows in counts if drug_type in kept),
+    )
+    notes = [doubtful_quantity] if doubtful_quantity.count else []
+    return notes if chosen else notes + _type_notes(opioids, kept)
+
+
+def _type_notes(opioids: dict[int, int], kept: set[int]) -> list[Note]:
+    """Warns of types that do not say whether a pharmacy dispensed the drug."""
+    if kept <= _UNSPECIFIC:
+        text = (
+            f"No drug exposure's type says that it was dispensed, so the types {sorted(kept)} were "
+            "counted. If they include orders or administrations, those count as refills."
+        )
+        return [Note(code="omop_types", text=text)]
+    unclear = [t for t, rows in opioids.items() if rows and t not in kept | _NOT_DISPENSED]
+    text = (
+        f"{{count}} opioid exposures were set aside, because their types {unclear} do not say that "
+        f"a pharmacy dispensed them. To count them, set drug_types = {sorted([*kept, *unclear])} "
+        "under [sources.omop]."
+    )
+    count = sum(opioids[drug_type] for drug_type in unclear)
+    return [Note(code="omop_types", text=text, count=count)] if unclear else []

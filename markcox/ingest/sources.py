@@ -24,8 +24,10 @@ from markcox.study.sources import Source
 
 from . import omop
 from .inputs import main_sources
-from .locate import matching_files, omop_files, parents_of, with_ancestors
-from .products import ProductTable, check_dose_columns, identify_products
+from .locate import parents_of, source_files, with_ancestors
+from .products.identify import check_dose_columns, identify_products
+from .products.ndc_table import ProductTable
+from .products.overrides import DoseOverrides
 from .user_sql import explained, over_tables
 
 
@@ -56,7 +58,7 @@ class Sources:
         """For an OMOP table, which a folder or a database may lack."""
         if name in self.study.sources:
             return self.open(name)
-        if name not in self._tables and self._files(name):
+        if name not in self._tables and source_files(self.study, name):
             try:
                 self._tables[name] = self._read(name)
             except AbsentTable:
@@ -87,11 +89,6 @@ class Sources:
         if name in main_sources(self.study):
             return ROLES[name]
         return omop.COLUMNS.get(name, ()) if "omop" in self.study.sources else ()
-
-    def _files(self, name: str) -> list[Path]:
-        if name in self.study.sources:
-            return matching_files(name, self.study.sources[name].path or Path())
-        return omop_files(self.study.sources["omop"]).get(name, [])
 
     def _read(self, name: str) -> SourceTable:
         source = self._settings(name)
@@ -142,13 +139,17 @@ class Sources:
         has_products = "products" in self.study.sources
         check_dose_columns(fills, has_products)
         names = checked_names(self.study.dose.names)
-        products = ProductTable(self.open("products"), names) if has_products else None
-        return identify_products(fills, products, names)
+        products = ProductTable(self.open("products"), self.study.dose) if has_products else None
+        has_overrides = "dose_overrides" in self.study.sources
+        overrides = DoseOverrides(self.open("dose_overrides")) if has_overrides else None
+        faults, notes = identify_products(fills, products, names, overrides)
+        self.notes += notes
+        return faults
 
     def _snapshot_files(
         self, name: str, source: Source, roles: Sequence[Role], folder: Path
     ) -> list[Snapshot]:
-        files = self._files(name)
+        files = source_files(self.study, name)
         if not files:
             raise InputError(f"sources.omop: there is no file for the table {name}. Add it.")
         root = os.path.commonpath([file.parent for file in files])

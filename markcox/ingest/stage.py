@@ -65,7 +65,7 @@ def _registry(sources: Sources, surgeries: SourceTable, fills: SourceTable) -> F
     if "fills" in sources.study.sources:
         engine.define("undispensed_fills", f"(select 0::bigint as {ROW_ID} where false)")
     else:
-        omop.find_undispensed(fills)
+        sources.notes += omop.find_undispensed(fills)
     engine.step("veterinary")
     checks, notes = link(surgeries, fills)
     sources.count("fills", dict(engine.step("unusable_fills")))

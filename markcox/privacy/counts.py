@@ -60,6 +60,17 @@ class PublishedProduct:
 
 
 @dataclass(frozen=True)
+class PublishedOpioid:
+    name: str
+    ingredient: str | None
+    strength: float | None
+    unit: str | None
+    factor: float | None
+    doubt: str | None
+    fills: CountRange
+
+
+@dataclass(frozen=True)
 class Published:
     smallest: int
     subjects: CountRange = WITHHELD  # those analysed
@@ -71,6 +82,7 @@ class Published:
     sources: list[PublishedSource] = field(default_factory=list)
     checks: list[PublishedCheck] = field(default_factory=list)
     products: list[PublishedProduct] = field(default_factory=list)
+    opioids: list[PublishedOpioid] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -100,6 +112,7 @@ def publish(findings: Findings, smallest: int, fit: "FittedModel | None" = None)
         checks=[_check(check, ledger) for check in findings.checks],
         products=_products(findings.unmatched_products, ledger),
         notes=[_worded(note, ledger) for note in findings.notes],
+        opioids=_opioids(findings, ledger),
     )
 
 
@@ -224,6 +237,30 @@ def _products(products: list[UnmatchedProduct], ledger: Ledger) -> list[Publishe
         for one, count in zip(listed, fills, strict=False)
     ]
     return sorted(shown, key=lambda one: (-one.fills.low, one.name))  # so order hides no count
+
+
+def _opioids(findings: Findings, ledger: Ledger) -> list[PublishedOpioid]:
+    """The dose audit. Its fills are part of the fills used, which are published as a total."""
+    smallest, listed = ledger.smallest, findings.opioid_products
+    counts = [one.fills for one in listed]
+    used = sum(source.used for source in findings.sources if source.source == "fills")
+    # A reader can subtract the unrecognised fills too, unless they are few and so hidden.
+    unmatched = sum(check.count for check in findings.checks if check.code == "unmatched")
+    rest = used - sum(counts) - (0 if is_small(unmatched, smallest) else unmatched)
+    if rest >= 2 * smallest:
+        fills = [show(count, smallest) for count in counts]
+    else:
+        hidden = [CountRange(smallest, None) if n >= smallest else WITHHELD for n in counts]
+        fills = show_parts([*counts, max(rest, 0)], smallest) or hidden
+    shown = [
+        PublishedOpioid(
+            *(one.product, one.ingredient, one.strength, one.unit, one.factor, one.doubt),
+            fills=count if count.exact is None else ledger.repeat(one.fills),
+        )
+        for one, count in zip(listed, fills, strict=False)
+    ]
+    # Those with no dose come first. The order must hide no count.
+    return sorted(shown, key=lambda one: (one.doubt is None, -one.fills.low, one.name, str(one)))
 
 
 def _worded(note: Note, ledger: Ledger) -> str:

@@ -13,4 +13,5 @@ class Dose(Section):
     factors: Literal["cdc2022", "cdc2018"] | None = None
     own_factors: dict[str, Annotated[float, Field(gt=0)]] = {}
     names: dict[str, str] = {}
+    exact_ndcs: bool = False
     implausible_above: float = Field(21_600, gt=0)

@@ -1,14 +1,15 @@
 """The sections about records taken together, and the rules that span more than one of them."""
 
 import re
-from typing import Self
+from typing import Annotated, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from markcox.errors import InputError, did_you_mean
 
 from .cohort import Cohort
 from .dose import Dose
+from .omop import with_omop_origins
 from .section import Section
 from .sources import KEYS_OF_ONE_SOURCE, Source
 
@@ -19,7 +20,7 @@ class DuckDB(Section):
 
 
 class RecordSections(Section):
-    sources: dict[str, Source]
+    sources: Annotated[dict[str, Source], BeforeValidator(with_omop_origins)]
     cohort: Cohort = Cohort()
     dose: Dose = Dose()
     duckdb: DuckDB = DuckDB()
@@ -45,7 +46,8 @@ class RecordSections(Section):
             if not re.fullmatch("[A-Za-z_][A-Za-z0-9_]*", name):
                 raise InputError(f"sources.{name}: name a source with letters, digits and _.")
             for key, owner in KEYS_OF_ONE_SOURCE.items():
-                if getattr(source, key) and name != owner:
+                makes_owner = name == "omop" and owner == "fills" and owner not in self.sources
+                if getattr(source, key) and name != owner and not makes_owner:
                     raise InputError(f"sources.{name}.{key}: this belongs under [sources.{owner}].")
         if self.ready_sources:
             self._check_gap_source()

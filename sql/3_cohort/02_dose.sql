@@ -14,7 +14,7 @@ with classed as (
     from corrected_fills
 )
 select
-    * exclude ("row id", "its share", ome_per_unit, factor_name, unit_strength, table_ome)
+    * exclude ("row id", "its share", ome_per_unit)
     replace (
         quantity * "its share" as quantity,
         case when drug_class = 'opioid' then floor(0.5 + 1e6 * "its share" * case
@@ -25,7 +25,7 @@ select
 from classed;
 
 create or replace view fills as
-select * exclude (shown_as) replace (
+select * exclude (shown_as, "product id") replace (
     plain_code(prescriber) as prescriber,
     plain_code(pharmacy) as pharmacy,
     plain_code(rx_number) as rx_number

@@ -1,5 +1,7 @@
 """The OMOP Common Data Model as a source."""
 
+import re
+
 import duckdb
 import polars as pl
 import pytest
@@ -49,7 +51,7 @@ TABLES = {
         drug_concept_id,ingredient_concept_id,amount_value,amount_unit_concept_id,numerator_value,numerator_unit_concept_id,denominator_value,denominator_unit_concept_id
         100,1125315,325,8576,,,,
         100,1124957,5,8576,,,,
-        101,1110410,,,10,8576,5,8587
+        101,1110410,,,2,8576,,8587
         102,1154029,,,0.025,8576,,8505
         """,
 }
@@ -117,3 +119,107 @@ def test_the_synpuf_sample_runs_with_what_it_lacks_named(registry, shared):
     assert "no concept_ancestor" in lacks
     assert "drug_strength lacks amount_unit_concept_id" in lacks
     assert result.gaps["mark"].count() > 0
+
+
+PERSON = "9007199254740993"
+CONCEPTS = {  # id: the name, and drug_strength's columns from ingredient_concept_id to box_size
+    100: ("oxycodone 5 MG Oral Tablet", "1124957,5,8576,,,,,"),
+    110: ("12 HR oxycodone 10 MG Extended Release Oral Tablet", "1124957,,,10,8576,12,8505,"),
+    111: ("24 HR tramadol 200 MG Extended Release Oral Capsule", "1103314,,,200,8576,24,8505,"),
+    112: (
+        "12 HR chlorpheniramine 1.6 MG/ML / hydrocodone 2 MG/ML Extended Release Suspension",
+        "1174888,,,2,8576,12,8505,",
+    ),
+    113: ("72 HR fentanyl 0.025 MG/HR Transdermal System", "1154029,,,1.8,8576,72,8505,"),
+    114: ("120 ML oxycodone 1 MG/ML Oral Solution", "1124957,,,120,8576,120,8587,"),
+    115: ("1 ML morphine 2 MG/ML Injection", "1110410,,,2,8576,1,8587,"),
+    116: ("fentanyl 0.1 MG/ACTUAT Mucosal Spray", "1154029,,,0.1,8576,,45744809,"),
+    117: ("8 ACTUAT fentanyl 0.1 MG/ACTUAT Nasal Spray", "1154029,,,0.8,8576,8,45744809,"),
+    118: ("oxycodone 5 MG Oral Tablet Box of 28", "1124957,5,8576,,,,,28"),
+    119: ("morphine 2 MG/ML Solution", "1110410,,,2,8576,,8587,"),
+    120: ("30 ML morphine 20 MG/ML Oral Solution", "1110410,,,600,,30,,"),  # with no units
+    121: ("butorphanol 1 MG/ACTUAT Nasal Spray", "1133732,,,1,8576,,45744809,"),
+    7: ("Intravenous", None),
+}
+
+
+def run_exposures(registry, exposures, toml=""):
+    """Each exposure is "concept,quantity,type,source value,route", a day after the one before."""
+    registry.write(
+        "cdm/CONCEPT.csv",
+        "concept_id,concept_name\n" + "".join(f"{k},{name}\n" for k, (name, _) in CONCEPTS.items()),
+    )
+    header = TABLES["drug_strength"].split()[0]
+    strengths = "".join(f"{key},{cells}\n" for key, (_, cells) in CONCEPTS.items() if cells)
+    registry.write("cdm/DRUG_STRENGTH.csv", f"{header},box_size\n{strengths}")
+    registry.write(
+        "cdm/DRUG_EXPOSURE.csv",
+        "person_id,drug_exposure_start_date,drug_concept_id,quantity,drug_type_concept_id,"
+        "drug_source_value,route_concept_id\n"
+        + "".join(f"{PERSON},2019-01-{10 + day},{row}\n" for day, row in enumerate(exposures)),
+    )
+    return registry.run(STUDY + 'path = "cdm"\n' + toml)
+
+
+def test_strengths_follow_ohdsi_s_conventions(registry):
+    expected = {
+        "100,10": 75,
+        "110,10": 150,
+        "111,10": 400,
+        "112,100": 200,
+        "113,2": 360,
+        "114,2": 360,  # two bottles
+        "114,120": None,  # one bottle in mL, or 120 bottles?
+        "114,60": None,
+        "115,1": None,
+        "116,10": 180,
+        "117,1": 128,
+        "118,56": 420,
+        "118,2": None,
+        "119,10": 20,
+        "120,1": 600,
+        "121,2.5": None,
+    }
+    rows = [f"{row},32869,," for row in ["100,1", *expected]]
+    result = run_exposures(registry, [*rows, "119,10,32869,,7"])
+    assert [ome for _, ome in result.refills] == [*expected.values(), None]
+    assert result.notes["omop_quantity"].count == 3
+
+
+def test_an_unmapped_exposure_is_known_by_its_source_value(registry):
+    registry.write("products.csv", "ndc,drug,strength\n12345067801,morphine,15\n")
+    rows = ["100,1,32869,,", "0,10,32869,Norco 10-325,", "2000000001,10,32869,MS Contin 30 mg,"]
+    rows += ["0,10,32869,12345067801,", "0,10,32869,Zyxal,", "100,10,32869,Zyxal,"]
+    result = run_exposures(registry, rows, '[sources.products]\npath = "products.csv"')
+    assert result.refills == [(1, 100), (2, 300), (3, 150), (5, 75)]
+    assert [p.product for p in result.findings.unmatched_products] == ["ZYXAL"]
+
+
+def test_only_dispensed_types_count_and_each_hint_works(registry):
+    def of_types(*types, toml=""):
+        return run_exposures(registry, [f"100,10,{kind},," for kind in types], toml)
+
+    # Administered, planned, a facility's claim, and two that do not say.
+    types = (32825, 32857, 32818, 32837, 32844, 32817, "")
+    result = of_types(*types)
+    assert result.refills == [(1, 75)]
+    assert result.notes["omop_types"].count == 2
+    hint = re.search(r"drug_types = \[.*?\]", result.notes["omop_types"].text)[0]
+    assert [day for day, _ in of_types(*types, toml=hint).refills] == [1, 5, 6]
+    unspecific = of_types(32817, 32817, 32818)
+    assert unspecific.refills == [(1, 75)]
+    assert "[32817] were counted" in unspecific.notes["omop_types"].text
+    with pytest.raises(ValueError, match=r"set drug_types = \[32838\] under \[sources.omop\]"):
+        of_types(32838, 32838)
+
+
+def test_advice_for_one_table_works_as_it_is_written(registry):
+    registry.write("cdm/DEATH.csv", TABLES["death"].replace("person_id", "pid"))
+    study = STUDY + 'path = "cdm"\n'
+    assert 'columns = { person_id = "ITS NAME" } under [sources.death]' in registry.refusal(study)
+    study += (
+        '[sources.death]\ncolumns = { person_id = "pid" }\n[sources.fills]\nmatch_ids = "exact"'
+    )
+    assert registry.run(study).gaps.select("gap", "event", "mark").rows() == EXPECTED
+    assert registry.study(study).sources["omop"].match_ids == "exact"
+    assert len(ingest_inputs(registry.study(study)).files) == len(TABLES)

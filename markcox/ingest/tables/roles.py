@@ -37,6 +37,7 @@ FILLS = (
     Role("strength", "text"),
     Role("form", "text", aliases=("dosage_form",), resembles="form$"),
     Role("unit", "text", aliases=("strength_unit", "units", "uom"), resembles="unit"),
+    Role("route", "text", aliases=("route_of_administration",)),
     Role("ndc", "text"),
     Role("quantity", "number", aliases=("qty",)),
     Role("days_supply", "number", aliases=("day_supply",)),
@@ -59,7 +60,16 @@ PRODUCTS = (  # the aliases are the headers of CDC's workbook
     Role("strength", "text", aliases=("strength_per_unit",)),
     Role("unit", "text", aliases=("uom",)),
     Role("form", "text", aliases=("master_form",)),
+    Role("route", "text"),
     Role("factor", "number", aliases=("mme_conversion_factor", "conversion_factor")),
+)
+DOSE_OVERRIDES = (  # the dose audit's columns that are read back
+    Role("product_id", "text", required=True, may_be_empty=True),
+    Role("ingredient", "text", required=True, may_be_empty=True),
+    Role("strength", "number", required=True, may_be_empty=True),
+    Role("unit", "text", required=True, may_be_empty=True),
+    Role("factor", "number", required=True, may_be_empty=True),
+    Role("as_read", "text", required=True, may_be_empty=True),
 )
 GAPS = (
     Role("subject", "id", required=True),
@@ -73,6 +83,7 @@ ROLES = {
     "surgeries": SURGERIES,
     "fills": FILLS,
     "products": PRODUCTS,
+    "dose_overrides": DOSE_OVERRIDES,
     "gaps": GAPS,
     "events": (_SUBJECT, _MARK),
     "subjects": (_SUBJECT, _DIED),

@@ -7,6 +7,7 @@ parsed once, into a lookup, and the typed table is a query that joins the lookup
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 from pydantic import BaseModel
@@ -138,6 +139,15 @@ class SourceTable:
 
     def for_queries(self) -> str:
         return f"(select * exclude ({ROW_ID}) from {self.typed()})"
+
+    def rows_in_roles(self, roles: Sequence[Role]) -> list[dict[str, Any]]:
+        """A small table's rows, in order, each with its id and a text or number for each role."""
+        cells = [
+            f"{r.name}::{'double' if r.kind == 'number' else 'varchar'} as {r.name}" for r in roles
+        ]
+        typed = with_absent_roles(self.typed(), self.columns, roles)
+        rows = self.engine.frame(f"select {ROW_ID}, {', '.join(cells)} from {typed} order by 1")
+        return rows.to_dicts()
 
     def _tidied(self, column: str) -> str:
         cell = raw_cell(column)

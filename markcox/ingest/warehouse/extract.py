@@ -9,9 +9,10 @@ from typing import Any
 
 from markcox.errors import InputError
 from markcox.ingest.inputs import cohort_sources, main_sources
-from markcox.ingest.locate import OMOP_TABLES, with_ancestors
+from markcox.ingest.locate import with_ancestors
 from markcox.storage.files import make_private
 from markcox.study import Study
+from markcox.study.omop import OMOP_TABLES
 from markcox.study.sources import CopiedSource, Extract
 
 from .order import row_order

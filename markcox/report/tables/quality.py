@@ -6,6 +6,7 @@ from markcox.report.formats.table import Cell, Row, Table
 from markcox.report.wording import Wording, capital
 
 from .descriptive import count_cell
+from .dose_audit import opioid_products_table
 
 
 def _cells(*counts: CountRange) -> tuple[Cell, ...]:
@@ -33,6 +34,7 @@ def quality_tables(published: Published, words: Wording) -> dict[str, Table]:
     tables = {
         "source_rows": _sources(published, words),
         "data_checks": _checks(published, words),
+        "opioid_products": opioid_products_table(published, words),
         "unmatched_products": _products(published, words),
     }
     return {name: table for name, table in tables.items() if table.rows}

@@ -1,0 +1,111 @@
+"""The dose audit: how each product was read, for a pharmacist to check and correct."""
+
+from pathlib import Path
+
+import polars as pl
+
+from markcox.db.engine import open_engine
+from markcox.findings import AuditedProduct
+from markcox.ingest.products.overrides import as_read
+from markcox.ingest.tables.source_table import load_table
+from markcox.ingest.tables.unreadable import write_patient_level
+from markcox.study import Study
+from markcox.study.dose import Dose
+
+from .doses import define_fills, with_doses
+
+AUDIT_FILE = "dose_audit.csv"
+_LISTED = 20  # in the findings, of the products with a dose, and again of those without
+_READING = ("audit_ingredient", "strength_used", "unit", "factor")
+
+
+def write_audit_of(study: Study, ingested: Path, into: Path) -> bool:
+    """Writes the audit without selecting a cohort. False if the fills name no product."""
+    with open_engine(study.duckdb, into) as engine:
+        fills = load_table(engine, ingested, "fills")
+        products, _ = define_fills(fills, study.dose, ingested)
+        engine.set_variables(by_month=False)
+        audit = audit_of(products, engine.step_frame("product_fills"), study.dose)
+    return write_audit(audit, into)
+
+
+def audit_of(products: pl.DataFrame, counts: pl.DataFrame, dose: Dose) -> pl.DataFrame:
+    """Opioids, unrecognised products and anything corrected or in doubt, with their fills."""
+    is_opioid, is_unrecognised = pl.col("drug_class") == "opioid", pl.col("drug_class").is_null()
+    is_overridden = pl.col("before").is_not_null()
+    note = (
+        pl.when(is_unrecognised)
+        .then(pl.lit("Not recognised"))
+        .when(is_opioid & pl.col("ome_per_unit").is_null())
+        .then("No dose: " + pl.col("doubt").fill_null("it has no conversion factor"))
+        .when(~is_opioid)
+        .then("Not counted as an opioid, though " + pl.col("doubt"))
+    )
+    fills = counts.group_by("product_id").agg(pl.col("fills").sum())
+    audit = (
+        products.filter(pl.coalesce("described_as", "ndc").is_not_null())
+        .filter(is_opioid | is_unrecognised | is_overridden | pl.col("doubt").is_not_null())
+        .sort("described_as", "ndc")  # so that the same spelling always stands for a product
+        .unique("product_id", keep="first")
+        .join(fills, on="product_id", how="left")
+        .with_columns(pl.col("fills").fill_null(0), note=note)
+        .filter((pl.col("fills") > 0) | is_overridden)
+    )
+    audit = audit.with_columns(as_read=pl.Series(_as_read(audit, dose), dtype=pl.String))
+    order = is_unrecognised, pl.col("ome_per_unit").is_not_null(), -pl.col("fills").cast(pl.Int64)
+    return audit.sort(*order, "described_as", "ndc", "product_id")
+
+
+def _as_read(audit: pl.DataFrame, dose: Dose) -> list[str]:
+    """Each row as it would be with no override, so that a new audit keeps earlier corrections.
+
+    Where a corrected row's factor is simply its ingredient's, that is no edit.
+    """
+    before = with_doses(audit["before"].struct.unnest(), dose).select(_READING).iter_rows()
+    now = audit.select(*_READING, "read_from", "override_factor").iter_rows()
+    texts = []
+    for (*was, factor_was), (*cells, factor, read_from, own) in zip(before, now, strict=True):
+        is_corrected = read_from == "override"
+        has_edited_factor = own is not None or (is_corrected and was == cells)
+        factor = factor_was if has_edited_factor else factor
+        texts.append(as_read(*(was if is_corrected else cells), factor))
+    return texts
+
+
+def write_audit(audit: pl.DataFrame, into: Path) -> bool:
+    if audit.is_empty():
+        return False
+    columns = audit.select(
+        pl.col("described_as").alias("product"),
+        "ndc",
+        "fills",
+        pl.col("audit_ingredient").alias("ingredient"),
+        pl.col("strength_used").round_sig_figs(6).alias("strength"),
+        "unit",
+        pl.col("factor", "ome_per_unit").round_sig_figs(6),
+        "read_from",
+        "note",
+        "product_id",
+        "as_read",
+    )
+    write_patient_level(columns, into, AUDIT_FILE)
+    return True
+
+
+def audited_products(audit: pl.DataFrame) -> list[AuditedProduct]:
+    """The most frequent opioids, for the report. Packages that read alike are one product."""
+    products = (
+        audit.filter(pl.col("drug_class") == "opioid", pl.col("fills") > 0)
+        .group_by(
+            product=pl.coalesce("described_as", "ndc"),
+            ingredient="audit_ingredient",
+            strength="strength_used",
+            unit="unit",
+            factor="factor",
+            doubt=pl.col("note").str.strip_prefix("No dose: "),
+        )
+        .agg(pl.col("fills").sum())
+        .sort(-pl.col("fills").cast(pl.Int64), pl.exclude("fills"))
+        .filter(pl.int_range(pl.len()).over(pl.col("doubt").is_null()) < _LISTED)
+    )
+    return [AuditedProduct(**row) for row in products.iter_rows(named=True)]

@@ -1,0 +1,105 @@
+"""What a user must know about the fills' products: the audit, and what has no match or no dose."""
+
+from pathlib import Path
+
+import polars as pl
+
+from markcox.db.engine import Engine
+from markcox.drugs.names import resembles_opioid
+from markcox.drugs.reading import CONTRADICTED
+from markcox.findings import Findings, Note, QualityCheck, UnmatchedProduct
+from markcox.ingest.tables.source_table import SourceTable
+from markcox.ingest.tables.unreadable import write_patient_level
+from markcox.study.dose import Dose
+
+from .dose_audit import AUDIT_FILE, audit_of, audited_products, write_audit
+from .table_age import table_age_notes
+
+_LISTED_PRODUCTS = 100
+_COMPARED_PRODUCTS = 5_000  # with the names of opioids
+
+
+def product_findings(
+    fills: SourceTable, products: pl.DataFrame, dose: Dose, into: Path
+) -> Findings:
+    """`products` are as `define_fills` returned them. The table `refills` must exist."""
+    engine = fills.engine
+    found = _unmatched(fills, products, into).adding(notes=_no_dose_notes(engine))
+    if products.select(pl.coalesce("described_as", "ndc").is_null().all()).item():
+        return found  # a file of doses, which names no product
+    engine.set_variables(by_month=products["is_listed"].is_not_null().any())
+    counts = engine.step_frame("product_fills")
+    audit = audit_of(products, counts, dose)
+    write_audit(audit, into)
+    notes = _ndc_notes(audit) + table_age_notes(products, counts)
+    return found.adding(opioid_products=audited_products(audit), notes=notes)
+
+
+def _ndc_notes(audit: pl.DataFrame) -> list[Note]:
+    contradicted = Note(
+        code="name_contradicts_ndc",
+        text="{count} fills have a name that contradicts their NDC, and so get no dose from "
+        f"either. patient_level/{AUDIT_FILE} lists them, and can be corrected and given back.",
+        count=audit.filter(doubt=CONTRADICTED)["fills"].sum(),
+    )
+    near = Note(
+        code="ndc_near_opioid",
+        text="{count} fills have an NDC with the labeler and product of a listed opioid, and were "
+        "not counted as opioids. To count them, remove exact_ndcs under [dose].",
+        count=audit.filter("is_near_opioid")["fills"].sum(),
+    )
+    return [note for note in (contradicted, near) if note.count]
+
+
+def _unmatched(fills: SourceTable, products: pl.DataFrame, into: Path) -> Findings:
+    """Lists the products that matched nothing, and the opioids that have no dose."""
+    engine = fills.engine
+    # A row of a file of doses needs no name.
+    needs_name = pl.col("shown_as").is_not_null() | ("ome" not in fills.columns)
+    if products.filter(
+        (pl.col("drug_class").is_null() & needs_name)
+        | ((pl.col("drug_class") == "opioid") & pl.col("ome_per_unit").is_null())
+    ).is_empty():
+        return Findings()  # which saves a pass over the fills
+    to_review = engine.step_frame("products_to_review")
+    if to_review.height:
+        write_patient_level(to_review, into, "products_to_review.csv")
+    unmatched = to_review.filter(finding="not recognised")
+    if unmatched.is_empty():
+        return Findings()
+    names = unmatched["product"]
+    alike = [name for name in names.head(_COMPARED_PRODUCTS) if resembles_opioid(name)]
+    engine.set_variables(listed_products=[*names.head(_LISTED_PRODUCTS), *alike])
+    listed = engine.step("unmatched_products")
+    label = "Fills of a product that was not recognised"
+    count = int(unmatched["fills"].sum())
+    misspelt = Note(
+        code="misspelt_opioids",
+        text="{count} fills have a name that resembles an opioid's, and were not counted as "
+        "opioids. See patient_level/products_to_review.csv, and give their ingredients under "
+        "[dose.names].",
+        count=sum(rows for name, rows, _ in listed if name in alike),
+    )
+    return Findings(
+        unmatched_products=[UnmatchedProduct(product=p, fills=f, patients=n) for p, f, n in listed],
+        checks=[QualityCheck(code="unmatched", label=label, count=count, total=fills.row_count)],
+        notes=[misspelt] if misspelt.count else [],
+    )
+
+
+def _no_dose_notes(engine: Engine) -> list[Note]:
+    if not engine.value("select count(*) > 0 and count(ome) = 0 from refills"):
+        return []
+    no_quantity, others, has_quantities = engine.rows(
+        "select count(*) filter (not coalesce(quantity > 0, false)), "
+        "count(*) filter (quantity > 0), list_contains(getvariable('fill_columns'), 'quantity') "
+        "from opioid_fills where ome is null"
+    )[0]
+    if not has_quantities:
+        cause = "The refills' ome is 0 or missing."
+    elif no_quantity >= others:
+        cause = "Most opioid fills without a dose have a quantity that is 0 or missing."
+    else:
+        cause = "The dose audit gives the reason for each product."
+    text = f"No refill has a known dose, so nothing can be estimated at any dose. {cause}"
+    return [Note(code="no_refill_has_dose", text=text)]

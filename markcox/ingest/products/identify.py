@@ -1,0 +1,188 @@
+"""Finds what each distinct product in the fills is, and stores that for the cohort stage."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import cache
+from typing import Any
+
+import polars as pl
+
+from markcox.drugs import ndc
+from markcox.drugs.names import Description, identify
+from markcox.drugs.reading import ProductReading
+from markcox.errors import InputError
+from markcox.findings import Note
+from markcox.ingest.readers.headers import describe_columns
+from markcox.ingest.tables.parsing import Fault, placed
+from markcox.ingest.tables.source_table import SourceTable, raw_cell
+from markcox.ingest.values.ambiguity import Ambiguous
+from markcox.ingest.values.words import without_missing
+from markcox.text import fold
+
+from .ndc_table import ProductTable
+from .overrides import DoseOverrides, shown_ingredient
+
+PRODUCTS_FILE = "product_readings.parquet"  # a row for each of the lookup's, in the same order
+_DESCRIBING = ("drug", "strength", "form", "unit", "route", "ndc")
+_BY_PRODUCT = "labeler and product"
+_READING = {
+    **dict.fromkeys(["drug_class", "ingredient", "factor_name", "unit", "doubt"], pl.String),
+    **dict.fromkeys(["strength", "table_strength", "table_factor", "override_factor"], pl.Float64),
+}
+_SCHEMA: dict[str, Any] = {
+    **_READING,
+    "product_id": pl.String,  # stays the same from one extract to the next
+    "product": pl.String,  # the same for every spelling of one drug and strength
+    "shown_as": pl.String,  # the name, or else the NDC
+    "described_as": pl.String,  # the name, strength, form, unit and route
+    "ndc": pl.String,
+    "audit_ingredient": pl.String,
+    "read_from": pl.String,
+    "is_listed": pl.Boolean,  # in the product table; null for a product with no NDC
+    "is_near_opioid": pl.Boolean,  # only dose.exact_ndcs keeps it from matching one
+    "is_ambiguous": pl.Boolean,
+    "is_rounded": pl.Boolean,
+    # What an override replaced. Empty where there is none.
+    "before": pl.Struct({**_READING, "audit_ingredient": pl.String}),
+}
+
+
+def check_dose_columns(fills: SourceTable, has_products: bool) -> None:
+    columns = set(fills.columns)
+    if has_products and "ndc" not in columns:
+        lacking, reason = "ndc", "[sources.products] is matched by it"
+    elif "ome" in columns:
+        return
+    elif "ndc" in columns and "drug" not in columns and not has_products:
+        raise InputError(
+            f"{fills.label}: NDCs need a product table, such as CDC's workbook. Name it under "
+            "[sources.products]."
+        )
+    elif columns.isdisjoint({"drug", "ndc"}):
+        lacking, reason = "ome", "a dose needs ome, or drug and quantity, or ndc and quantity"
+    elif "quantity" not in columns:
+        lacking, reason = "quantity", "a dose needs it"
+    else:
+        return
+    raise InputError(
+        f"{fills.label}: there is no column {lacking}, and {reason}."
+        f"{describe_columns(lacking, fills.columns)} If it has another name, set columns = "
+        f'{{ {lacking} = "ITS NAME" }} under {fills.section}.'
+    )
+
+
+def identify_products(
+    fills: SourceTable,
+    table: ProductTable | None,
+    own_names: Mapping[str, str],
+    overrides: DoseOverrides | None,
+) -> tuple[list[Fault], list[Note]]:
+    """Adds the lookup that says what each fill's product is."""
+    columns = [c for c in _DESCRIBING if c in fills.columns and (c != "ndc" or table)]
+    distinct = fills.distinct([raw_cell(column) for column in columns] or ["null::varchar"])
+    texts = {
+        column: without_missing(distinct.values[f"k{i}"], fills.source, is_text=True)
+        for i, column in enumerate(columns)
+    }
+    reader = _ProductReader(table, own_names, overrides, fills.source.ten_digit_ndc)
+    absent = [None] * distinct.values.height
+    cells = zip(*(texts.get(column, absent) for column in _DESCRIBING), strict=True)
+    found = pl.DataFrame(
+        [reader.read(Description(*written), code) for *written, code in cells], schema=_SCHEMA
+    )
+    with placed(fills, distinct, "ndc"):
+        if found["is_ambiguous"].any():
+            raise Ambiguous(
+                found["is_ambiguous"],
+                "these ten digits could be more than one product. Set ten_digit_ndc to "
+                '"4-4-2" (as where a spreadsheet dropped a zero), "5-3-2" or "5-4-1"',
+            )
+    # "product id" has a space, so that it cannot be one of the source's own columns.
+    shown = pl.col("drug_class", "ingredient", "product", "shown_as")
+    fills.add_lookup(distinct, found.select(shown, pl.col("product_id").alias("product id")))
+    with (fills.folder / PRODUCTS_FILE).open("wb") as file:
+        year = pl.lit(table and table.year, pl.Int32)
+        found.with_columns(table_year=year).write_parquet(file)
+    notes = overrides.notes(set(found["product_id"]), "ome" in fills.columns) if overrides else []
+    if not found["is_rounded"].any():
+        return [], notes
+    rows = fills.rows_with(distinct, found["is_rounded"])
+    return [Fault("ndc", "a code that a spreadsheet has rounded", "", rows)], notes
+
+
+class _ProductReader:
+    """An override comes first, then the NDC, then the name."""
+
+    def __init__(
+        self,
+        table: ProductTable | None,
+        own_names: Mapping[str, str],
+        overrides: DoseOverrides | None,
+        ten_digit_layout: str | None,
+    ) -> None:
+        self.table, self.layout = table, ten_digit_layout
+        self.overrides = overrides.by_product if overrides else {}
+        self.by_name = cache(lambda written: ProductReading.of(identify(written, own_names)))
+
+    def read(self, written: Description, code: str | None) -> dict[str, Any]:
+        """A row of _SCHEMA."""
+        named = self.by_name(written)
+        codes = ndc.readings(code, self.layout) if code else []
+        listed, read_from = self._listed(code, codes)
+        is_near_opioid = False
+        if read_from == _BY_PRODUCT and self.table and self.table.needs_exact_codes:
+            is_near_opioid = any(reading.drug_class == "opioid" for reading in listed)
+            listed = set()
+        reading = next(iter(listed)) if len(listed) == 1 else ProductReading()
+        if reading.drug_class:
+            reading = reading.as_filled(written, named)
+        else:
+            reading, read_from = named, "name"
+        # Ten digits could be three codes, and nine could lack either zeros or a package.
+        lacks_package = read_from == _BY_PRODUCT and ndc.without_package(code or "")
+        is_whole = len(codes) == 1 and not lacks_package
+        product_id = _product_id(written, codes[0] if len(codes) == 1 else code)
+        before = None
+        if override := self.overrides.get(product_id):
+            before = asdict(reading) | {"audit_ingredient": shown_ingredient(reading)}
+            reading, read_from = override.applied_to(reading), "override"
+        shown = fold(written.name).upper() if written.name else codes[0] if is_whole else code
+        return vars(reading) | {
+            "product_id": product_id,
+            "product": _product_key(reading, shown, written.strength),
+            "shown_as": shown,
+            "described_as": ", ".join(fold(cell).upper() for cell in written if cell) or None,
+            "ndc": ndc.hyphenated(codes[0]) if is_whole else code,
+            "audit_ingredient": shown_ingredient(reading),
+            "read_from": read_from if reading.drug_class else None,
+            "is_listed": bool(listed) if code else None,
+            "is_near_opioid": is_near_opioid and not reading.drug_class,
+            "is_ambiguous": len(listed) > 1 and not named.drug_class,
+            "is_rounded": bool(code and ndc.is_rounded(code)) and not named.drug_class,
+            "before": before,
+        }
+
+    def _listed(self, code: str | None, codes: list[str]) -> tuple[set[ProductReading], str]:
+        if not (self.table and code):
+            return set(), "name"
+        if listed := self.table.by_package(codes):
+            return listed, "NDC"
+        sibling = self.table.by_product(ndc.product_readings(code, self.layout))
+        return ({sibling} if sibling else set()), _BY_PRODUCT
+
+
+def _product_id(written: Description, code: str | None) -> str:
+    """It starts with a letter, so that a spreadsheet does not take it for a number."""
+    cells = (re.sub(r"^(\d+)\.0+$", r"\1", fold(cell or "")) for cell in (*written, code))
+    return "p" + hashlib.sha256("\n".join(cells).encode()).hexdigest()[:12]
+
+
+def _product_key(reading: ProductReading, shown: str | None, strength: str | None) -> str:
+    if reading.strength is not None and reading.factor_name:
+        return f"{reading.factor_name} {reading.strength:g}"
+    numbers = re.findall(r"\d*\.?\d+", (strength or shown or "").replace(",", "."))
+    return " ".join(
+        [reading.ingredient or shown or "", *(f"{float(n):.12g}" for n in numbers)]
+    ).strip()
