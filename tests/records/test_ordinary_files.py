@@ -235,13 +235,13 @@ def test_a_table_may_go_on_over_sheets_with_no_header(registry):
     save_workbook(
         registry,
         first=[["An extract"], [None, *HEADER], [None, "P1", date(2019, 1, 10), 75]],
-        second=[["P1", date(2019, 1, 20), 500.5]],
+        second=[["P1", date(2019, 1, 20), 500.5], ["P1", date(2019, 1, 22), 5]],
         notes=[["Made by", "the registry"], ["Version", 2]],
         third=[["P1", date(2019, 1, 21), "1-2"], ["P1", date(2019, 1, 22), 5]],
         other=[[date(2019, 1, 25), "P1", 5]],
     )
     result = registry.run(WORKBOOK)
-    assert result.refills == [*REFILLS, (11, None), (12, 5)]
+    assert result.refills == [*REFILLS, (11, None), (12, 10)]  # equal rows are no overlap
     about_sheets = [n for n in result.findings.notes if n.code.endswith("_sheet")]
     assert [(n.code, re.search(r"the sheet (\w+)", n.text)[1]) for n in about_sheets] == [
         ("continued_sheet", "second"),

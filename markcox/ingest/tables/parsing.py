@@ -156,8 +156,9 @@ def _blank_unknowns(table: SourceTable, column: _Column, years: RecordYears | No
 
     is_error = is_spreadsheet_error(column.distinct.values["k0"])
     blank(is_error, "spreadsheet_errors", "a spreadsheet's error, such as #REF!")
-    if role.name in _AMOUNTS and table.name in ("fills", "drug_exposure"):
-        is_unknown = column.values.is_null() & is_inexact(column.text)
+    is_unread = column.values.is_null() & column.text.is_not_null()
+    if role.name in _AMOUNTS and table.name in ("fills", "drug_exposure") and is_unread.any():
+        is_unknown = is_unread & is_inexact(column.text)
         blank(is_unknown, "inexact_amounts", "a range or words, such as 1-2", "unknown.")
     if role.kind == "date":
         years = years if role in ROLES.get(table.name, ()) else None

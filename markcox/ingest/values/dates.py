@@ -66,6 +66,8 @@ def parse_dates(text: pl.Series, date_format: str | None) -> pl.Series:
     )
     for form in _UNAMBIGUOUS:
         dates = dates.fill_null(_by_form(text, form))
+        if not (dates.is_null() & text.is_not_null()).any():  # usually so after the first form
+            return dates
     if date_format is None and (short := text.str.contains(_SHORT_YEAR)).any():
         raise Ambiguous(
             short,
