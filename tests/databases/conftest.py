@@ -13,7 +13,7 @@ from .server import find_programs, running_server
 @pytest.fixture(scope="session")
 def server_url():
     if (programs := find_programs()) is None:
-        pytest.skip("PostgreSQL is not installed (Debian: postgresql)")
+        pytest.skip("PostgreSQL, or its postgres user, is absent (Debian: postgresql)")
     with running_server(programs) as url:
         yield url
 

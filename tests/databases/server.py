@@ -14,7 +14,11 @@ PASSWORD = "hunter2-SECRET"
 
 
 def find_programs():
-    """The folder of initdb, postgres and psql, or None."""
+    """The folder of initdb, postgres and psql, or None if we cannot run them."""
+    if os.name == "nt":
+        return None
+    if os.geteuid() == 0 and subprocess.run(["id", "postgres"], capture_output=True).returncode:
+        return None
     on_path = shutil.which("initdb")
     found = [Path(on_path).resolve()] if on_path else []
     found += sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
