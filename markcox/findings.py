@@ -85,6 +85,7 @@ class Findings(_Frozen):
     checks: list[QualityCheck] = []
     unmatched_products: list[UnmatchedProduct] = []  # most frequent first
     opioid_products: list[AuditedProduct] = []  # the most frequent only
+    audited_fills: int = 0  # of all products, listed above or not
     attrition: list[AttritionStep] = []
     notes: list[Note] = []
     factor_set: str | None = None

@@ -7,7 +7,7 @@ import polars as pl
 from markcox.db.engine import open_engine
 from markcox.findings import AuditedProduct
 from markcox.ingest.products.overrides import as_read
-from markcox.ingest.tables.source_table import load_table
+from markcox.ingest.tables.source_table import SourceTable, load_table
 from markcox.ingest.tables.unreadable import write_patient_level
 from markcox.study import Study
 from markcox.study.dose import Dose
@@ -24,9 +24,18 @@ def write_audit_of(study: Study, ingested: Path, into: Path) -> bool:
     with open_engine(study.duckdb, into) as engine:
         fills = load_table(engine, ingested, "fills")
         products, _ = define_fills(fills, study.dose, ingested)
-        engine.set_variables(by_month=False)
-        audit = audit_of(products, engine.step_frame("product_fills"), study.dose)
+        audit = audit_of(products, count_fills(fills, by_month=False), study.dose)
     return write_audit(audit, into)
+
+
+def count_fills(fills: SourceTable, by_month: bool) -> pl.DataFrame:
+    """The fills that stand, for each `product_id` and, if asked, each `month`."""
+    engine = fills.engine
+    engine.define("product_rows", f"(from {fills.lookup_of('product id')})")
+    # The lookup's counts of rows include any that were later found unreadable.
+    by_subtraction = not by_month and fills.layout.excluded is None
+    engine.set_variables(by_month=by_month, by_subtraction=by_subtraction)
+    return engine.step_frame("product_fills")
 
 
 def audit_of(products: pl.DataFrame, counts: pl.DataFrame, dose: Dose) -> pl.DataFrame:

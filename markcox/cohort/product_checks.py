@@ -12,7 +12,7 @@ from markcox.ingest.tables.source_table import SourceTable
 from markcox.ingest.tables.unreadable import write_patient_level
 from markcox.study.dose import Dose
 
-from .dose_audit import AUDIT_FILE, audit_of, audited_products, write_audit
+from .dose_audit import AUDIT_FILE, audit_of, audited_products, count_fills, write_audit
 from .table_age import table_age_notes
 
 _LISTED_PRODUCTS = 100
@@ -27,12 +27,13 @@ def product_findings(
     found = _unmatched(fills, products, into).adding(notes=_no_dose_notes(engine))
     if products.select(pl.coalesce("described_as", "ndc").is_null().all()).item():
         return found  # a file of doses, which names no product
-    engine.set_variables(by_month=products["is_listed"].is_not_null().any())
-    counts = engine.step_frame("product_fills")
+    counts = count_fills(fills, by_month=products["is_listed"].is_not_null().any())
     audit = audit_of(products, counts, dose)
     write_audit(audit, into)
     notes = _ndc_notes(audit) + table_age_notes(products, counts)
-    return found.adding(opioid_products=audited_products(audit), notes=notes)
+    return found.adding(
+        opioid_products=audited_products(audit), audited_fills=counts["fills"].sum(), notes=notes
+    )
 
 
 def _ndc_notes(audit: pl.DataFrame) -> list[Note]:

@@ -240,13 +240,14 @@ def _products(products: list[UnmatchedProduct], ledger: Ledger) -> list[Publishe
 
 
 def _opioids(findings: Findings, ledger: Ledger) -> list[PublishedOpioid]:
-    """The dose audit. Its fills are part of the fills used, which are published as a total."""
+    """The dose audit, whose fills are part of a total that the table of sources gives."""
     smallest, listed = ledger.smallest, findings.opioid_products
     counts = [one.fills for one in listed]
-    used = sum(source.used for source in findings.sources if source.source == "fills")
     # A reader can subtract the unrecognised fills too, unless they are few and so hidden.
     unmatched = sum(check.count for check in findings.checks if check.code == "unmatched")
-    rest = used - sum(counts) - (0 if is_small(unmatched, smallest) else unmatched)
+    rest = (
+        findings.audited_fills - sum(counts) - (0 if is_small(unmatched, smallest) else unmatched)
+    )
     if rest >= 2 * smallest:
         fills = [show(count, smallest) for count in counts]
     else:

@@ -6,7 +6,7 @@ import io
 import pytest
 import xlsxwriter
 
-from markcox.findings import AuditedProduct, Findings, QualityCheck, SourceRows
+from markcox.findings import AuditedProduct, Findings, QualityCheck
 from markcox.ingest.inputs import ingest_inputs
 from markcox.pipeline.check import check_study
 from markcox.privacy.counts import publish
@@ -73,6 +73,15 @@ def test_the_audit_has_what_each_dose_was_worked_out_from(first):
     ]
     commonest = first.findings.opioid_products[0]
     assert (commonest.product, commonest.factor, commonest.fills) == ("OXYCODONE, 5", 1.5, 2)
+
+
+@pytest.mark.parametrize("unreadable", ["", "P1,never,tramadol,50,10,,\n"])
+def test_fills_are_counted_as_they_stand(registry, unreadable):
+    fills = FILLS + "P2,2019-01-18,tramadol,50,10,,\n    " + unreadable  # P2 has no surgery
+    result = registry.run("sources.fills.max_unreadable = 0.5", fills=fills)
+    counts = {name: row["fills"] for name, row in audit_of(result).items()}
+    assert (counts["OXYCODONE, 5"], counts["TRAMADOL, 50"]) == ("2", "2")
+    assert result.findings.audited_fills == 9
 
 
 def test_an_audit_with_no_edits_changes_nothing_and_pins_nothing(registry, first):
@@ -174,7 +183,7 @@ def test_corrections_that_clash_or_match_nothing(registry, first):
 def test_small_counts_cannot_be_worked_out(counts, used, unmatched, expected):
     reading = {"ingredient": "morphine", "strength": 5, "unit": "mg", "factor": 1, "doubt": None}
     findings = Findings(
-        sources=[SourceRows(source="fills", read=used, used=used)],
+        audited_fills=used,
         checks=[QualityCheck(code="unmatched", label="", count=unmatched, total=used)],
         opioid_products=[AuditedProduct(product=str(n), fills=n, **reading) for n in counts],
     )
