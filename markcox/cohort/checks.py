@@ -5,6 +5,11 @@ from markcox.findings import Findings, Note, QualityCheck
 from markcox.study import Study
 
 _WARNINGS = {
+    "faulty_spans": "{count} rows of [sources.enrolment] have no start_date, or end before they "
+    "start. They were not used.",
+    "near_enrolment_ids": "{count} patients were excluded as not enrolled, though an id in "
+    "[sources.enrolment] differs from theirs only in leading zeros or letter case. If they are the "
+    "same patients, export the ids again as text.",
     "merged_surgeries": "{count} patients have several surgeries on the chosen day. A covariate on "
     "which those rows disagree is missing.",
     "no_surgery_row": "{count} patients have no surgery on the date that the cohort query gives, "

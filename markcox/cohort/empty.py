@@ -33,6 +33,14 @@ def _cure(engine: Engine, study: Study, rule: str) -> str:
         case "cohort_sql":
             assert cohort.sql is not None
             return f"Check {cohort.sql.name}, which returned no rows."
+        case "enrolment":
+            spans = "followup_start and followup_end"
+            if engine.value("select getvariable('has_enrolment')"):
+                spans = "the ids and dates in [sources.enrolment]"
+            return (
+                f"Check {spans}. Allow short breaks with cohort.enrolment_gap_days"
+                f"{_shorter_look_back(engine, study)}."
+            )
         case "followup":
             return _no_followup(engine, study)
         case "lookback":
@@ -61,15 +69,15 @@ def _short_records(engine: Engine, study: Study) -> str:
     starts = ["cohort.data_start"] if study.cohort.data_start else []
     if engine.value("select count(followup_start) from index_surgeries"):
         starts.append("observation_period" if _from_omop(study, "surgeries") else "followup_start")
+    return f"Check {' and '.join(starts)}{_shorter_look_back(engine, study)}."
+
+
+def _shorter_look_back(engine: Engine, study: Study) -> str:
     look_back = engine.value("select getvariable('look_back')")
-    windows = [
-        window
-        for window in ("naive_window", "history_window", "initial_window")
-        if getattr(study.cohort, window)[0] == look_back
-        and (window != "history_window" or engine.value("select getvariable('uses_history')"))
-    ]
-    shorter = f", or start {' and '.join(windows)} later under [cohort]" if windows else ""
-    return f"Check {' and '.join(starts)}{shorter}."
+    keys = ["naive_window", "initial_window", "recent_window"]
+    keys += ["history_window"] * engine.value("select getvariable('uses_history')")
+    windows = [f"cohort.{key}" for key in keys if getattr(study.cohort, key)[0] == look_back < 0]
+    return f", or start {' and '.join(windows)} later" if windows else ""
 
 
 def _no_initial_fill(engine: Engine, study: Study, rule: str) -> str:

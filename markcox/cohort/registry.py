@@ -17,6 +17,7 @@ from .checks import cohort_findings
 from .covariates import infer
 from .coverage import settle_data_end
 from .doses import define_fills
+from .enrolment import find_enrolment
 from .history import HISTORY_COLUMNS, RECENT_COLUMNS, derive_history, derive_recent
 from .own_cohort import run_own_cohort
 from .product_checks import product_findings
@@ -88,6 +89,8 @@ class RegistryCohort:
             excluded = patients - engine.value("select count(*) from own_cohort")
             attrition.record("cohort_sql", "Not selected by the cohort query", excluded)
         engine.set_variables(has_own_cohort=query is not None, own_columns=own_columns)
+        engine.step("chosen_surgery")
+        find_enrolment(self.sources)
         engine.step("index_surgery")
         return attrition, own_columns
 
@@ -125,7 +128,11 @@ class RegistryCohort:
     def _rule_labels(self, look_back: int) -> dict[str, str]:
         """The rules that apply to this study, in the order that exclusions.sql tries them."""
         rules = self.rules
-        labels = {"followup": "No follow-up after surgery"}
+        labels = {}
+        if self.engine.value("select getvariable('has_enrolment') or exists (from enrolled)"):
+            since = f"from {-look_back} days before surgery" if look_back else "at surgery"
+            labels["enrolment"] = f"Not continuously enrolled {since}"
+        labels["followup"] = "No follow-up after surgery"
         if rules.sql is None:
             if rules.data_start or "followup_start" in self.surgeries.columns:
                 labels["lookback"] = f"Records do not cover the {-look_back} days before surgery"

@@ -3,7 +3,7 @@
 from itertools import accumulate
 from pathlib import Path
 
-from markcox.db.engine import read_parquet
+from markcox.db.engine import Engine, read_parquet
 from markcox.errors import InputError
 from markcox.findings import Findings, Note, QualityCheck
 from markcox.ingest.tables.roles import FILLS
@@ -19,7 +19,6 @@ from .feeds import FeedReading, read_feed
 
 _CORRECTIONS_FILE = "fill_corrections.parquet"
 _STEPS = (
-    "shortlist",
     "suspects",
     "repeats",
     "entries",
@@ -29,7 +28,7 @@ _STEPS = (
     "final_states",
     "reported_twice",
     "partial_reversals",
-    "fill_corrections",
+    "outcomes",
 )
 _DETAILS = (
     "quantity",
@@ -101,13 +100,12 @@ def apply_corrections(fills: SourceTable, into: Path) -> tuple[dict[str, int], F
     """Stores which rows do not stand as reported, and counts those set aside by reason."""
     engine, feed = fills.engine, read_feed(fills)
     notes = feed.notes + _compare_extracts(fills, feed)
-    for step in _STEPS:
-        engine.step(step)
+    found = _correct(engine)
+    engine.step("fill_corrections")
     engine.write(f"from fill_corrections order by {ROW_ID}", into / _CORRECTIONS_FILE)
     set_aside = engine.rows(
         "select set_aside, count(*) from outcomes where set_aside is not null group by 1 order by 1"
     )
-    found = engine.step("correction_counts")
     counts = {code: count for code, count, _ in found} | {"partial_fills": feed.partial_fills}
     if feed.has_bare_codes:
         if counts.get("against_codes", 0) > counts.get("for_codes", 0):
@@ -129,6 +127,17 @@ def apply_corrections(fills: SourceTable, into: Path) -> tuple[dict[str, int], F
         if counts.get(code)
     ]
     return dict(set_aside), Findings(checks=checks, notes=notes)
+
+
+def _correct(engine: Engine) -> list[tuple[str, int, int]]:
+    """Makes `outcomes`, and returns the code, count and first row of each thing that was found."""
+    engine.step("shortlist")
+    if not engine.value("select count(*) from shortlist"):
+        engine.rows("create table outcomes (row_id bigint, set_aside varchar, share double)")
+        return []
+    for step in _STEPS:
+        engine.step(step)
+    return engine.step("correction_counts")
 
 
 def _compare_extracts(fills: SourceTable, feed: FeedReading) -> list[Note]:

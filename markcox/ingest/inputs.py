@@ -32,9 +32,15 @@ def cohort_queries(study: Study) -> list[Query]:
 
 
 def cohort_sources(study: Study) -> list[str]:
-    """The sources that only the cohort's query and criteria read."""
+    """The sources that the cohort's query and criteria read, besides surgeries and fills."""
     others = [name for name in readable_sources(study) if name not in main_sources(study)[:2]]
     return list(dict.fromkeys(n for query in cohort_queries(study) for n in query.tables(others)))
+
+
+def is_queried(study: Study, name: str) -> bool:
+    """Whether any of the study's own SQL reads the source."""
+    queries = [Query.from_file(source.sql) for source in study.sources.values() if source.sql]
+    return any(query.tables([name]) for query in queries + cohort_queries(study))
 
 
 def categorical_columns(study: Study) -> list[str]:
@@ -65,7 +71,8 @@ def ingest_inputs(study: Study) -> StageInputs:
 
 
 def cohort_inputs(study: Study) -> StageInputs:
-    sources = _source_inputs(study, cohort_sources(study))
+    enrolment = ["enrolment"] if "enrolment" in study.sources and not study.ready_sources else []
+    sources = _source_inputs(study, cohort_sources(study) + enrolment)
     settings = {
         **sources.settings,
         "cohort": study.cohort.model_dump(mode="json", exclude={"sql", "criteria"}),

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import polars as pl
@@ -15,7 +16,7 @@ from markcox.ingest.readers.formats import read_file
 from markcox.ingest.readers.snapshot import AbsentTable, Request, Snapshot
 from markcox.ingest.tables.assemble import assemble, column_notes, wanted_headers
 from markcox.ingest.tables.parsing import Fault, only_of_possible_opioids, parse_columns
-from markcox.ingest.tables.roles import FILLS, ROLES, Role
+from markcox.ingest.tables.roles import ENROLMENT, FILLS, ROLES, Role
 from markcox.ingest.tables.source_table import ROW_ID, ROWS_PER_PART, SourceTable
 from markcox.ingest.tables.totals import NOT_A_RECORD, find_footers, is_subtotal
 from markcox.ingest.tables.unreadable import MISCOUNTED, RAGGED, set_aside_unreadable
@@ -23,7 +24,7 @@ from markcox.study import Study
 from markcox.study.sources import Source
 
 from . import omop
-from .inputs import main_sources
+from .inputs import is_queried, main_sources
 from .locate import parents_of, source_files, with_ancestors
 from .products.identify import check_dose_columns, identify_products
 from .products.ndc_table import ProductTable
@@ -88,6 +89,10 @@ class Sources:
     def _roles(self, name: str) -> Sequence[Role]:
         if name in main_sources(self.study):
             return ROLES[name]
+        if name == "enrolment" and not self.study.ready_sources:
+            # A study's own SQL may use a table of this name that has other columns.
+            is_own = is_queried(self.study, name)
+            return [replace(role, required=False) for role in ENROLMENT] if is_own else ENROLMENT
         return omop.COLUMNS.get(name, ()) if "omop" in self.study.sources else ()
 
     def _read(self, name: str) -> SourceTable:

@@ -29,6 +29,7 @@ class Cohort(Section):
     data_end: Annotated[date | Literal["latest"], BeforeValidator(_day)] | None = None
     reporting_lag_days: int = Field(0, ge=0, le=3_650)
     data_start: Annotated[date, BeforeValidator(_day)] | None = None
+    enrolment_gap_days: int = Field(0, ge=0, le=3_650)
     sql: StudyPath | None = None
     criteria: dict[str, str] = {}
     opioid_naive: bool = True

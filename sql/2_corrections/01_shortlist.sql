@@ -12,7 +12,12 @@ select
         if('product' in getvariable('shared_columns'), product, null),
         coalesce(if('quantity' in getvariable('shared_columns'), quantity, null), ome)
     ) as content,
-    hash(patient_id, coalesce(plain_code(rx_number), product)) as prescription,
+    hash(patient_id, coalesce(
+        -- The same as the next line, and much quicker, for the usual prescription number.
+        if(getvariable('has_own_missing_codes'), null, nullif(try_cast(rx_number as ubigint), 0)),
+        try_cast(plain_code(rx_number) as ubigint),
+        hash(coalesce(plain_code(rx_number), product))
+    )) as prescription,
     status not in ('new', 'partial') or quantity < 0 or ome < 0 as corrects
 from source_fills;
 

@@ -1,4 +1,4 @@
--- Reads: source_fills, fill_claims, shortlist, surgical_patients, undispensed_fills,
+-- Reads: source_fills, fill_claims, shortlist, unlinked_ids, undispensed_fills,
 -- veterinary_fills.  Makes: time_of_day, suspects.
 -- The shortlisted rows of surgical patients, tidied. The later steps work on these alone.
 create or replace macro time_of_day(cell) as coalesce(
@@ -35,7 +35,7 @@ with tidy as (
         in_chain
     from source_fills
     join shortlist using ("row id")
-    semi join surgical_patients using (patient_id)
+    anti join unlinked_ids using (patient_id)
     anti join undispensed_fills using ("row id")
     anti join veterinary_fills using ("row id")
 ),
@@ -52,9 +52,9 @@ select
     -- A prescription is known by its pharmacy and number. With no number, the product stands in.
     coalesce(concat(pharmacy, '|') || rx_number, product) as prescription,
     -- Which of two equal rows is kept depends on their content, not on their place in a file.
-    md5_number_lower(concat_ws(
-        '|', product, status, quantity, ome, days_supply, prescriber, specialty, pharmacy,
-        refill_number, partial_fill
-    )) as content
+    (
+        days_supply, ome, prescriber, specialty, pharmacy,
+        hash(status, product, quantity, refill_number, partial_fill)
+    ) as content
 from tidy
 left join claims using (row_id);

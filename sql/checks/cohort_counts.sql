@@ -1,9 +1,16 @@
--- Reads: surgery_rows, chosen_rows, tied, followup, opioid_use, included, refills, coverage.
+-- Reads: surgery_rows, chosen_rows, tied, followup, opioid_use, included, refills, coverage,
+-- enrolment_rows, enrolled.
 -- Makes: rows, one for each count in the report's data quality table and warnings.
-with in_cohort as (
+with merged as (  -- rows that differ only in their span of follow-up are one surgery
+    select patient_id
+    from (select *, row(*columns(* exclude (followup_start, followup_end))) as surgery from tied)
+    group by patient_id
+    having count(distinct surgery) > 1 or count(*) > count(distinct (followup_start, followup_end))
+),
+in_cohort as (
     select
         count(*) as total,
-        count(*) filter (patient_id in (from tied)) as merged_surgeries,
+        count(*) filter (patient_id in (from merged)) as merged_surgeries,
         count(*) filter (patient_id in (
             select patient_id from included anti join chosen_rows using (patient_id)
             where getvariable('has_own_cohort')
@@ -11,7 +18,7 @@ with in_cohort as (
         count(*) filter (initial_day is null) as no_initial_fill,
         -- Their look-back starts over a month before any fill in the data.
         count(*) filter (
-            first_day is null
+            (first_day is null or getvariable('has_enrolment') and getvariable('data_start') is null)
             and surgery_date + getvariable('naive_from') + 31 < (select first_fill from coverage)
         ) as short_look_back
     from included
@@ -30,6 +37,17 @@ counted as (
         count(*) filter (ome is null) as unknown_dose,
         count(*) filter (ome > getvariable('implausible_above')) as implausible_dose
     from refills
+    union all by name
+    select
+        count(*) as total,
+        count(*) filter (start_date is null or end_date < start_date) as faulty_spans
+    from enrolment_rows
+    union all by name
+    select count(*) as total, count(*) filter (ltrim(lower(patient_id), '0') in (
+        select ltrim(lower(patient_id), '0') from enrolment_rows anti join enrolled using (patient_id)
+    )) as near_enrolment_ids
+    from enrolled
+    where not is_enrolled
     union all by name
     from in_cohort
 )

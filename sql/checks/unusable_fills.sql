@@ -1,4 +1,4 @@
--- Reads: source_fills, undispensed_fills, veterinary_fills, surgical_patients.
+-- Reads: source_fills, undispensed_fills, veterinary_fills, unlinked_ids.
 -- Makes: rows, which count the fills that are set aside before any correction.
 select reason, fills
 from (
@@ -9,9 +9,9 @@ from (
     union all
     select 3, 'The patient has no surgery', count(*)
     from source_fills
-    anti join surgical_patients using (patient_id)
+    semi join unlinked_ids using (patient_id)
     anti join undispensed_fills using ("row id")
     anti join veterinary_fills using ("row id")
-    where getvariable('has_unlinked_ids')  -- which saves a pass over the fills when it is false
+    where getvariable('has_unlinked_ids')  -- if there are none, this saves a pass over the fills
 )
 order by place

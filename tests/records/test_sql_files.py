@@ -41,6 +41,7 @@ REGISTRY = {
     + "A,2019-01-20,morphine 1 mg,30,5,,\nA,2019-01-21,morphine 1 mg,-10,5,,\n"
     + "A,2019-01-30,morphine 1 mg,30,6,,\nA,2019-01-30,morphine 1 mg,30,6,void,\n"
     + "A,2019-02-09,morphine 1 mg,30,7,,\nA,2019-02-09,morphine 1 mg,15,7,revision,\n",
+    "enrolment.csv": "patient_id,start_date,end_date\nA,2010-01-01,\nB,2019-01-01,\n",
     "scores.csv": "patient_id,score\nA,1\nB,2\nC,3\n",
     "cohort.sql": """
         select patient_id, min(surgery_date) as surgery_date, any_value(score) as score
@@ -54,7 +55,11 @@ covariates = { age = {}, benzo_fills = {}, initial_ome = {}, benzo_recent_fills 
 model.method = "rates"
 cohort.criteria.adult = "age >= 18"
 """
-OWN_QUERY = DEFAULT + 'cohort.sql = "cohort.sql"\nsources.scores.path = "scores.csv"\n'
+OWN_QUERY = f"""{DEFAULT}
+cohort.sql = "cohort.sql"
+sources.scores.path = "scores.csv"
+sources.enrolment.path = "enrolment.csv"
+"""
 ORDERS_ONLY = {
     "cdm/person.csv": "person_id,year_of_birth\n1,1970\n",
     "cdm/observation_period.csv": """

@@ -52,6 +52,11 @@ FILLS = (
     Role("status", "status", aliases=("reporting_status",), resembles="status|void|revers"),
     Role("species", "species", resembles="species|animal|veterinar"),
 )
+ENROLMENT = (  # not among ROLES, since dates such as 1900-01-01 and 9999-12-31 bound a span well
+    _PATIENT,
+    Role("start_date", "date", required=True),
+    Role("end_date", "date", required=True, may_be_empty=True),
+)
 PRODUCTS = (  # the aliases are the headers of CDC's workbook
     Role("ndc", "text", required=True),
     Role("drug", "text", aliases=("gennme",)),

@@ -1,7 +1,6 @@
--- Reads: undispensed_fills, veterinary_fills, repeats, cancellations, pairs, final_states,
--- reported_twice, leftovers, reductions.  Makes: outcomes, fill_corrections.
--- One row for each fill that does not stand as it was reported. Either it is set aside, with the
--- reason, or only a share of it stands. The share is null if the amount is unknown.
+-- Reads: repeats, cancellations, pairs, final_states, reported_twice, leftovers, reductions.
+-- Makes: outcomes.
+-- Gathers what the steps before decided about the shortlisted rows.
 create or replace table outcomes as
 with reasons as (
     select row_id, set_aside from repeats
@@ -27,10 +26,3 @@ union all
 select row_id, null, null from unsure anti join reasons using (row_id)
 union all
 select row_id, null, share from reductions anti join unsure using (row_id) where share > 0;
-
-create or replace table fill_corrections as
-select row_id as "row id", set_aside, share from outcomes
-union all
-select "row id", 'Ordered, administered or listed, not dispensed', 0 from undispensed_fills
-union all
-select "row id", 'Veterinary', 0 from veterinary_fills;

@@ -1,4 +1,4 @@
--- Reads: candidates.  Makes: applies, exclusions, eligible.
+-- Reads: candidates, enrolled.  Makes: applies, exclusions, eligible.
 -- A patient is excluded by the first rule that they fail, and each rule is a line of the
 -- attrition table. The study's settings decide which rules apply.
 create or replace macro applies(rule) as list_contains(getvariable('rules'), rule);
@@ -7,6 +7,8 @@ create or replace table exclusions as
 select
     patient,
     case
+        when not is_enrolled or enrolled_from - surgery_date > getvariable('look_back')
+            then 'enrolment'
         when last_day <= 0 then 'followup'
         when applies('lookback') and first_day > getvariable('look_back') then 'lookback'
         when applies('opioid_naive') and prior_opioid_fills > 0 then 'opioid_naive'
@@ -16,6 +18,7 @@ select
     end as rule,
     patient_id
 from candidates
+left join enrolled using (patient_id)
 where rule is not null;
 
 create or replace table eligible as from candidates anti join exclusions using (patient);
