@@ -10,7 +10,7 @@ SCALE = {"transform": "sqrt", "mark_range": (0, 21_600)}
 
 # The shares of each factor's levels follow the paper's cohort: 50 indicators in all.
 _YES = [0.45, 0.006, 0.083, 0.005, 0.025, 0.048, 0.005, 0.42, 0.23, 0.18, 0.004, 0.29, 0.57]
-_FACTORS = [
+FACTOR_SHARES = [
     [90, 9, 0.9, 0.4],
     [22, 3.6, 9.2, 13, 18, 20, 14],
     [32, 24, 22, 12, 5.5, 2.4, 1.7],
@@ -21,20 +21,20 @@ _FACTORS = [
     *([1 - share, share] for share in _YES),
 ]
 _NUMBERS = 12
-COVARIATES = [f"f{i}" for i in range(len(_FACTORS))] + [f"x{i}" for i in range(_NUMBERS)]
+COVARIATES = [f"f{i}" for i in range(len(FACTOR_SHARES))] + [f"x{i}" for i in range(_NUMBERS)]
 
 
 def paper_shaped(subjects: int = PAPER_SUBJECTS, whole_days: bool = True) -> pl.DataFrame:
     """62 coefficients, and about 3.5 analysed gaps a subject, with doses heaped on real sizes."""
     random, effects = np.random.default_rng(1), np.random.default_rng(2)
     columns, log_risk, log_dose = {}, np.zeros(subjects), np.zeros(subjects)
-    for name, shares in zip(COVARIATES, _FACTORS, strict=False):
+    for name, shares in zip(COVARIATES, FACTOR_SHARES, strict=False):
         level = random.choice(len(shares), subjects, p=np.divide(shares, sum(shares)))
         names = [f"L{place:02}" for place in range(len(shares))]
         columns[name] = pl.Series(names, dtype=pl.Enum(names)).gather(level)
         log_risk += effects.normal(0, 0.2, len(shares))[level]
         log_dose += effects.normal(0, 0.08, len(shares))[level]
-    for name in COVARIATES[len(_FACTORS) :]:
+    for name in COVARIATES[len(FACTOR_SHARES) :]:
         columns[name] = pl.Series(random.gamma(2, 1, subjects))
         log_risk += effects.normal(0, 0.04) * columns[name].to_numpy()
 

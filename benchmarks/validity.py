@@ -1,8 +1,9 @@
 """Whether intervals, bands, tests, predictions and weights do what they say, on synthetic data.
 
-    python benchmarks/validity.py [--replications 2000] [intervals] [tests] [prediction] [weights]
+    python benchmarks/validity.py [--replications 2000] [--workers N] [PART ...]
 
-Prints Markdown. Each replication has its own seed, so the number of cores changes nothing.
+The parts are listed at the end of this file. Prints Markdown. Each replication has its own seed, so
+the number of workers changes nothing.
 """
 
 import argparse
@@ -13,6 +14,9 @@ from functools import partial
 import numpy as np
 import polars as pl
 from scipy.integrate import quad
+from validity_defaults import defaults
+from validity_levels import few_clusters, many_coefficients, sparse_cells
+from validity_output import shown, table, verdict
 
 import markcox
 from markcox.simulation.generator import effect_at
@@ -57,20 +61,6 @@ def dose_of(v):
 
 def dose_effect(dose):
     return 0.2 + 0.5 * np.tanh(np.log(dose / 200))
-
-
-def table(header, rows):
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
-
-
-def shown(values):
-    return [f"{value:.3f}" for value in values]
-
-
-def verdict(is_met):
-    return "met" if is_met else "MISSED"
 
 
 def errors(fit, truth):
@@ -150,13 +140,13 @@ def tests(run):
     fits = {"degree 0, share 0.2": {"bandwidth": {"share": 0.2}}, "degree 1, auto": AUTO}
     columns, sizes, power = {}, [], []
     for label, settings in fits.items():
-        none, constant, varying = (
+        constant, varying = (
             np.mean(run(partial(one_test, effect, settings)), axis=0)
-            for effect in ((0,), (-0.5,), (-0.5, -1.5))
+            for effect in ((-0.5,), (-0.5, -1.5))
         )
-        sizes.append([none[0], *constant[1:]])
+        sizes.append(constant[1:])  # z has an effect in both
         power.append(varying[1])
-        columns[f"Size: {label}"] = shown(sizes[-1])
+        columns[f"Size: {label}"] = ["", *shown(sizes[-1])]
         columns[f"Power: {label}"] = [
             text if place in (0, 1, 4, 5) else "" for place, text in enumerate(shown(varying))
         ]
@@ -245,12 +235,28 @@ def weights(run):
     )
 
 
+PARTS = (
+    defaults,
+    intervals,
+    tests,
+    few_clusters,
+    many_coefficients,
+    sparse_cells,
+    prediction,
+    weights,
+)
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (intervals, tests, prediction, weights)}
+    parts = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--replications", type=int, default=2000)
+    parser.add_argument("--workers", type=int, help="by default, one for each core")
     arguments = parser.parse_args()
-    with multiprocessing.get_context("spawn").Pool() as pool:
+    with multiprocessing.get_context("spawn").Pool(arguments.workers) as pool:
+
+        def run(job, share=1.0):
+            return pool.map(job, range(round(share * arguments.replications)), chunksize=10)
+
         for name in arguments.parts:
-            parts[name](lambda job: pool.map(job, range(arguments.replications), chunksize=10))
+            parts[name](run)

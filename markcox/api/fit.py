@@ -42,7 +42,7 @@ def fit(
     missing: Missing = "drop",
     transform: Transform = "identity",
     mark_range: tuple[float, float] | None = None,
-    bandwidth: float | Sequence[float] | str | Mapping[str, float] = "imse",
+    bandwidth: float | Sequence[float] | str | Mapping[str, float] | None = None,
     bandwidth_grid: Iterable[float] | None = None,
     kernel: Kernel = "epanechnikov",
     degree: int = 0,
@@ -66,8 +66,9 @@ def fit(
         missing: "drop" subjects that lack a covariate, or keep them as an "unknown" level.
         transform: Applied to marks before `mark_range` is scaled to 0 to 1.
         mark_range: By default, the range of the observed marks.
-        bandwidth: On the unit scale: a number, one for each mark, "imse", "auto",
-            {"events": 1000} or {"share": 0.2}.
+        bandwidth: On the unit scale: a number, one for each mark, "imse", "auto", "balanced",
+            {"events": 1000} or {"share": 0.2}. By default "imse", or "balanced" if the marks
+            crowd into a small part of their range, as doses do.
         bandwidth_grid: The candidates for "imse" or "auto".
         kernel: The weight of an event by its distance from the mark.
         degree: 0 for the paper's local-constant fit, 1 for the local-linear fit.

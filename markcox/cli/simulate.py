@@ -34,8 +34,8 @@ def simulate(
         str | None,
         Option(
             metavar="RULE",
-            help="A number, imse, auto, share=0.2 or events=1000. By default, the paper's rule "
-            "in its settings, and share=0.2 in yours.",
+            help="A number, imse, auto, balanced, share=0.2 or events=1000. By default, the "
+            "paper's rule in its settings, and share=0.2 in yours.",
         ),
     ] = None,
     degree: Annotated[int, Option(min=0, max=1, help="1 for the local-linear fit.")] = 0,

@@ -100,7 +100,8 @@ def _distorted(follow_up: pl.DataFrame) -> pl.DataFrame:
 def _rates_estimates(fit: FittedModel) -> pl.DataFrame:
     data, settings = as_rates(fit.data, fit.settings)
     windows = (*(Window(*row) for row in fit.windows.select("mark", "bandwidth").rows()), Window())
-    return FittedModel(data, settings, WindowChoice(windows), fit_windows(data, windows)).estimates
+    choice = WindowChoice(windows, settings.bandwidth)
+    return FittedModel(data, settings, choice, fit_windows(data, windows)).estimates
 
 
 def _differing(estimates: pl.DataFrame, rates: pl.DataFrame) -> pl.DataFrame:

@@ -1,10 +1,12 @@
 """What a reader of the estimates should know, in plain words."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
 from markcox.findings import Note
+from markcox.model.bandwidth.blurring import window_statuses
 from markcox.model.data.model_data import ModelData
 from markcox.model.solver.window_fit import WindowFit
 
@@ -12,6 +14,10 @@ from . import status
 from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY, THIN_WINDOW
 
 _MOST_NAMED = 8
+_TOO_WIDE = {
+    status.WINDOW_HOLDS_ALL: "nearly all events",
+    status.WINDOW_SHARED: "nearly the same events as a distant mark's",
+}
 
 
 def data_cautions(data: ModelData) -> Iterator[Note]:
@@ -33,7 +39,8 @@ def data_cautions(data: ModelData) -> Iterator[Note]:
     if counts.clusters is not None and counts.clusters < FEW_CLUSTERS:
         yield Note(
             code="few_clusters",
-            text=f"With fewer than {FEW_CLUSTERS} clusters, standard errors tend to be too small.",
+            text=f"With fewer than {FEW_CLUSTERS} clusters, standard errors tend to be too small. "
+            "Intervals and p-values allow for that, so use them as given.",
         )
     if data.known_marks is not None:
         if unlikely := int((data.known_marks.probability < SMALL_PROBABILITY).sum()):
@@ -53,23 +60,41 @@ def data_cautions(data: ModelData) -> Iterator[Note]:
         )
 
 
-def fit_cautions(data: ModelData, fits: Sequence[WindowFit]) -> Iterator[Note]:
-    """One note for each status, with the coefficients and the models that have it."""
+def fit_cautions(
+    data: ModelData, fits: Sequence[WindowFit], statuses: Sequence[str]
+) -> Iterator[Note]:
+    """One note for each of the estimates' `statuses`, with the coefficients and models it is in."""
     names = [name if level is None else f"{name} ({level})" for name, level in data.design.columns]
-    for said in dict.fromkeys(said for one in fits for said in one.statuses if said != status.OK):
-        having = np.array([one.statuses for one in fits]) == said
-        models = _models([one for one in fits if said in one.statuses], fits)
+    too_wide = window_statuses(data, [one.window for one in fits])
+    for said, holds in _TOO_WIDE.items():
+        if wide := [one for one in fits if too_wide.get(one.window) == said]:
+            yield Note(
+                code="wide_window",
+                text=f"The window {_models(wide, fits)} holds {holds}, so estimates there can hide "
+                'how an effect varies with the mark. Narrow it, or use bandwidth = "balanced".',
+            )
+    for said in dict.fromkeys(statuses):
+        if said in (status.OK, *_TOO_WIDE):
+            continue
+        having = np.reshape(statuses, (len(fits), -1)) == said
+        models = _models(list(compress(fits, having.any(axis=1))), fits)
         concerned = [names[place] for place in np.flatnonzero(having.any(axis=0))]
         which = "every coefficient" if len(concerned) == len(names) > 2 else _listed(concerned)
         if said == status.FEW_EVENTS:
             text = (
-                f"Intervals may be too narrow for {which}, {models}: {FEW_SUBJECTS} or fewer "
+                f"Intervals are only approximate for {which}, {models}: {FEW_SUBJECTS} or fewer "
                 "subjects have an event in the level or its reference."
             )
             yield Note(code="few_events", text=text)
         elif said in (status.NO_SLOPE, status.NO_SLOPE_IN_LEVEL):
             text = f"The fit is local-constant for {which}, {models} ({said})."
             yield Note(code="no_slope", text=text)
+        elif said == status.ONE_CLUSTER:
+            text = (
+                f"There is no interval for {which}, {models}: a single cluster decides the "
+                "estimate, so its error cannot be measured. Merge levels, or use smaller clusters."
+            )
+            yield Note(code="no_interval", text=text)
         elif said == status.EXTRAPOLATED:
             text = f"Estimates {models} are extrapolations: no event has a mark so low or so high."
             yield Note(code="extrapolated", text=text)

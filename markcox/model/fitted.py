@@ -11,12 +11,19 @@ import polars as pl
 
 from markcox import limits
 from markcox.errors import InputError
+from markcox.model.bandwidth.blurring import with_window_statuses
 from markcox.model.bandwidth.choice import WindowChoice, windows_at
 from markcox.model.checks.gap_checks import gap_checks_frame
 from markcox.model.data.as_rates import as_rates, history_covariates
 from markcox.model.data.model_data import ModelData
+from markcox.model.inference.combinations import (
+    Weights,
+    combinations_frame,
+    covariance_matrix,
+    term_groups,
+)
 from markcox.model.inference.curve import contrast_frame, curve_frame
-from markcox.model.inference.dose_tests import tests_frame
+from markcox.model.inference.dose_tests import joint_tests_frame, tests_frame
 from markcox.model.inference.hazards_check import hazards_check_frame
 from markcox.model.inference.joint import Joint, join
 from markcox.model.prediction.expected import Expectations
@@ -28,7 +35,7 @@ from markcox.model.prediction.profiles import (
     baseline_profiles,
     read_profile,
 )
-from markcox.model.solver.window_fit import Window, WindowFit
+from markcox.model.solver.window_fit import Window, WindowFit, fit_window
 
 from .cautions import data_cautions, fit_cautions
 from .frames import estimates_frame, windows_frame
@@ -52,21 +59,25 @@ class FittedModel:
         fits: Sequence[WindowFit],
     ) -> None:
         self.data = data
-        self.settings = replace(settings, mark_range=(data.scale.low, data.scale.high))
+        self.settings = replace(
+            settings, mark_range=(data.scale.low, data.scale.high), bandwidth=choice.rule
+        )
         self.terms = data.design.terms
         self.counts = data.counts
-        self.estimates = estimates_frame(data, fits, settings.confidence)
+        self.estimates = estimates_frame(
+            data, with_window_statuses(data, fits), settings.confidence
+        )
         self.windows = windows_frame(data, fits[:-1])
         self.bandwidth_criterion = choice.criterion
         self.warnings = (
             *data.notes,
             *data_cautions(data),
             *choice.notes,
-            *fit_cautions(data, fits),
+            *fit_cautions(data, fits, self.estimates["status"].to_list()),
         )
         self._fits = {one.window: one for one in fits}
         self._marked = choice.windows[:-1]
-        self._joints: dict[frozenset[float], Joint] = {}
+        self._joints: dict[tuple[frozenset[float], int], Joint] = {}
 
     def analysed_gaps(self) -> pl.DataFrame:
         """The subjects analysed, a row a gap, with covariates as coded. Patient-level."""
@@ -94,12 +105,44 @@ class FittedModel:
         Each of `trends`, such as `{"covariate": "race", "level": "Black", "direction":
         "decreasing"}`, adds a one-sided test.
         """
-        joint = self._joint(self.settings.marks if marks is None else marks)
-        return tests_frame(self.data, joint, trends, self.settings.seed)
+        return tests_frame(self.data, self._joint_for_tests(marks), trends, self.settings.seed)
+
+    def joint_tests(
+        self, groups: Mapping[str, Sequence[str]], marks: Marks | None = None
+    ) -> pl.DataFrame:
+        """Tests of each named group of covariates, such as `{"Lungs": ["copd", "smoker"]}`.
+
+        The hypotheses are those of `tests`, and no effect in the non-mark-specific model.
+        """
+        terms, seed = term_groups(self.data.design, groups), self.settings.seed
+        overall = join(self.data, [Window()], self._fits, seed)
+        has_marks = marks is not None or self.settings.marks
+        marked = self._joint_for_tests(marks) if has_marks else None
+        return joint_tests_frame(self.data, terms, overall, marked, seed)
+
+    def combinations(self, combinations: Mapping[str, Weights]) -> pl.DataFrame:
+        """Named weighted sums of coefficients, in each model.
+
+        For example, `{"Black against Asian": {"race": {"Black": 1, "Asian": -1}}}`, or
+        `{"A smoker ten years older": {"smoker": 1, "age": 10}}`.
+        """
+        fits = list(self._fits.values())
+        return combinations_frame(self.data, fits, combinations, self.settings.confidence)
+
+    def covariance(self, mark: float | None = None) -> np.ndarray:
+        """The sandwich covariance of the coefficients at `mark`, in the order of `estimates`.
+
+        Without a mark, it is that of the non-mark-specific model. A coefficient that has no
+        estimate has NaN in its row and column.
+        """
+        window = Window()
+        if mark is not None:
+            (window,) = windows_at(self.data, self.settings, self._marked, [mark])
+        return covariance_matrix(self.data, self._fits.get(window) or fit_window(self.data, window))
 
     def check_hazards(self) -> pl.DataFrame:
         """Tests that hazard ratios do not change with gap time, in each model."""
-        return hazards_check_frame(self.data, list(self._fits.values()))
+        return hazards_check_frame(self.data, list(self._fits.values()), self.settings.seed)
 
     def predict(
         self, profile: Mapping[str, Level], days: Sequence[float], *, cuts: Sequence[float] = ()
@@ -155,14 +198,21 @@ class FittedModel:
             for one in profiles
         )
 
-    def _joint(self, marks: Marks) -> Joint:
+    def _joint_for_tests(self, marks: Marks | None) -> Joint:
+        """Under each null hypothesis the tested effect has no slope, so tests fit none."""
+        return self._joint(self.settings.marks if marks is None else marks, has_slopes=False)
+
+    def _joint(self, marks: Marks, has_slopes: bool = True) -> Joint:
         at = self._grid(int(marks)) if isinstance(marks, Integral) else tuple(marks)  # type: ignore[arg-type]
         if not at:
             raise InputError("marks: there are none to work over. Give some.")
-        if frozenset(at) not in self._joints:
+        data, fits = self.data, self._fits
+        if data.degree and not has_slopes:
+            data, fits = replace(data, degree=0), {}
+        if (key := (frozenset(at), data.degree)) not in self._joints:
             windows = windows_at(self.data, self.settings, self._marked, at)
-            self._joints[frozenset(at)] = join(self.data, windows, self._fits, self.settings.seed)
-        return self._joints[frozenset(at)]
+            self._joints[key] = join(data, windows, fits, self.settings.seed)
+        return self._joints[key]
 
     def _grid(self, count: int) -> tuple[float, ...]:
         if not 2 <= count <= limits.MAX_MARKS:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtr, ndtri
 
 from markcox.model.data.model_data import ModelData
+from markcox.model.solver.intervals import Widening, margin, normal_critical, p_value, widen_fits
 from markcox.model.solver.window_fit import WindowFit
 
+from . import status
 from .arrays import FloatArray
 
 
@@ -32,20 +33,37 @@ def coefficient_names(data: ModelData, repeats: int = 1) -> list[pl.Series]:
 
 
 def wald_columns(
-    estimate: FloatArray, std_error: FloatArray, confidence: float, ratio: str
+    estimate: FloatArray,
+    std_error: FloatArray,
+    confidence: float,
+    ratio: str,
+    widening: Widening | None = None,
 ) -> list[pl.Series]:
-    margin = ndtri((1 + confidence) / 2) * std_error
+    half = margin(std_error, normal_critical(confidence), widening)
     return [
         numbers("estimate", estimate),
         numbers("std_error", std_error),
         exponentials(ratio, estimate),
-        exponentials("conf_low", estimate - margin),
-        exponentials("conf_high", estimate + margin),
-        numbers("p_value", 2 * ndtr(-np.abs(estimate / std_error))),
+        exponentials("conf_low", estimate - half),
+        exponentials("conf_high", estimate + half),
+        numbers("p_value", p_value(estimate, std_error, widening)),
     ]
 
 
-def estimates_frame(data: ModelData, fits: Sequence[WindowFit], confidence: float) -> pl.DataFrame:
+def status_column(
+    statuses: Sequence[str], estimate: FloatArray, widening: Widening | None
+) -> pl.Series:
+    column = pl.Series("status", statuses, pl.String)
+    if widening is None:
+        return column
+    lacks_interval = np.isnan(widening.factor) & ~np.isnan(estimate)
+    return column.scatter(np.flatnonzero(lacks_interval), status.ONE_CLUSTER)
+
+
+def estimates_frame(
+    data: ModelData, fits: Sequence[WindowFit], confidence: float, widening: Widening | None = None
+) -> pl.DataFrame:
+    widening = widening or widen_fits(data, fits)
     of_row = np.repeat(np.arange(len(fits)), len(data.design.spread))
     estimate = np.array([one.estimate for one in fits])
     std_error = np.array([one.std_error for one in fits])
@@ -54,9 +72,9 @@ def estimates_frame(data: ModelData, fits: Sequence[WindowFit], confidence: floa
             pl.Series("mark", [one.window.mark for one in fits], pl.Float64)[of_row],
             pl.Series("bandwidth", [one.window.bandwidth for one in fits], pl.Float64)[of_row],
             *coefficient_names(data, len(fits)),
-            *wald_columns(estimate, std_error, confidence, "hazard_ratio"),
+            *wald_columns(estimate, std_error, confidence, "hazard_ratio", widening),
             pl.Series("events", [one.events for one in fits], pl.Int64)[of_row],
-            pl.Series("status", [said for one in fits for said in one.statuses], pl.String),
+            status_column([said for one in fits for said in one.statuses], estimate, widening),
         ]
     )
 

@@ -8,6 +8,7 @@ import polars as pl
 
 from .assessment import Assessment
 from .fitted import FittedModel
+from .frames import coefficient_names, numbers
 from .settings import Level
 
 _DAYS_IN_A_PLOT = 100
@@ -18,6 +19,9 @@ class InferenceResults:
     tests: pl.DataFrame | None = None
     curve: pl.DataFrame | None = None
     contrasts: pl.DataFrame | None = None
+    combinations: pl.DataFrame | None = None
+    joint_tests: pl.DataFrame | None = None
+    covariance: pl.DataFrame | None = None
     hazards_check: pl.DataFrame | None = None
     probabilities: pl.DataFrame | None = None
     incidence: pl.DataFrame | None = None  # the probabilities, on a grid of days to plot
@@ -27,6 +31,20 @@ class InferenceResults:
     total_mark_ratios: pl.DataFrame | None = None
     expected: pl.DataFrame | None = None
     why_not: dict[str, str] = field(default_factory=dict)  # by the name of a field above
+
+
+def covariances(fit: FittedModel) -> pl.DataFrame:
+    """A row for each model and pair of coefficients."""
+    names = pl.DataFrame(coefficient_names(fit.data))
+    pairs = names.join(names, how="cross", suffix="_2", maintain_order="left_right")
+    return pl.concat(
+        pairs.select(
+            pl.lit(mark, pl.Float64).alias("mark"),
+            pl.all(),
+            numbers("covariance", fit.covariance(mark)),
+        )
+        for mark in (*fit.settings.marks, None)
+    )
 
 
 def predictions(

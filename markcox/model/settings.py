@@ -21,7 +21,9 @@ DIED = "died"  # an optional column: whether the subject's follow-up ended in de
 EVENT_NUMBER = "event_number"
 # Covariates that are derived from a subject's gaps, unless the table has a column of that name.
 HISTORY = ("previous_mark", "previous_gap", EVENT_NUMBER)
-BANDWIDTH_FORMS = 'a number, one number a mark, "imse", "auto", {events = 1000} or {share = 0.2}'
+BANDWIDTH_FORMS = (
+    'a number, one number a mark, "imse", "auto", "balanced", {events = 1000} or {share = 0.2}'
+)
 
 T = TypeVar("T")
 
@@ -86,7 +88,7 @@ class ModelSettings:
     marks: tuple[float, ...]
     transform: Transform = "identity"
     mark_range: tuple[float, float] | None = None  # None: the range of the observed marks
-    bandwidth: Any = "imse"
+    bandwidth: Any = None  # None: "imse" or "balanced", whichever suits the marks
     bandwidth_grid: tuple[float, ...] | None = None
     kernel: Kernel = "epanechnikov"
     degree: int = 0
@@ -203,8 +205,8 @@ class ModelSettings:
     def _check_bandwidth(self) -> None:
         given = self.bandwidth
         unclear = f"bandwidth: use {BANDWIDTH_FORMS}."
-        if isinstance(given, str):
-            _require(given in ("imse", "auto"), unclear)
+        if given is None or isinstance(given, str):
+            _require(given in (None, "imse", "auto", "balanced"), unclear)
         elif isinstance(given, Mapping):
             _require(set(given) in ({"events"}, {"share"}), unclear)
             events, share = given.get("events", 1), given.get("share", 1)
@@ -227,7 +229,7 @@ class ModelSettings:
             )
         if self.bandwidth_grid is not None:
             _require(
-                isinstance(given, str),
+                given in (None, "imse", "auto"),
                 'bandwidth_grid: only "imse" and "auto" search a grid. Remove it.',
             )
             _require(

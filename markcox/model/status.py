@@ -7,6 +7,9 @@ FEW_EVENTS = "few events"
 NO_SLOPE = "no slope: too few distinct marks in the window"
 NO_SLOPE_IN_LEVEL = "no slope: few events, at too few distinct marks"
 EXTRAPOLATED = "extrapolated: this mark lies beyond those observed"
+WINDOW_HOLDS_ALL = "window too wide: it holds nearly all events"
+WINDOW_SHARED = "window too wide: it holds nearly the same events as a distant mark's"
+ONE_CLUSTER = "no interval: a single cluster decides this estimate"
 
 # There is none.
 EMPTY_WINDOW = "no events in the window"
@@ -23,7 +26,7 @@ NOT_CONVERGED = "no convergence: too few events for these covariates"
 SAME_EVENTS = "the windows hold the same events"
 TOO_FEW_MARKS = "too few marks with enough events"
 TOO_FEW_EVENTS = "too few events"
-TOO_FEW_CLUSTERS = "too few clusters for this many coefficients"
+TOO_FEW_CLUSTERS = "too few clusters"
 
 # Of predictions. Only the first comes with a value.
 BORROWED = "partly from the non-mark-specific model: at some marks, a coefficient has no estimate"

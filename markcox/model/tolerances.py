@@ -44,6 +44,19 @@ BEYOND_THE_DATA = 0.05
 
 # The usual least for a regression, and so for a window that markcox chooses by itself.
 EVENTS_A_COEFFICIENT = 10
+FEWEST_EVENTS = 50
+
+# Marks are too crowded for the paper's bandwidths if, for both of these (length, share) pairs, some
+# interval of the unit scale holds more than the share. Its narrowest window has length 0.1. Its
+# simulation has shares of about 0.13 and 0.3; doses have 0.3 and 0.6 even on a log scale.
+CROWDED_MARKS = ((0.1, 0.25), (0.25, 0.5))
+
+# A window with this share of all events, or of those in a distant mark's, says little of its own.
+NEARLY_ALL = 0.9
+
+# Two marks are distant if they are further apart than this share of the interquartile range, and
+# of each one's distance from the median.
+DISTANT_MARKS = 0.25
 
 # With fewer clusters than this the sandwich variance is too small.
 FEW_CLUSTERS = 30

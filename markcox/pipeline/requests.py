@@ -12,8 +12,9 @@ from markcox.errors import InputError
 from markcox.model.assessment import assess
 from markcox.model.data.model_data import ModelData
 from markcox.model.fitted import FittedModel
+from markcox.model.inference.combinations import coefficient_weights
 from markcox.model.inference.dose_tests import trend_column
-from markcox.model.inference_results import InferenceResults, predictions
+from markcox.model.inference_results import InferenceResults, covariances, predictions
 from markcox.model.prediction.profiles import read_profile
 from markcox.model.settings import HISTORY
 from markcox.study.analysis import Inference, Prediction
@@ -25,6 +26,8 @@ def check_requests(data: ModelData, inference: Inference, prediction: Prediction
     """Refuses, with no fit, a level or a stratum that the data lacks."""
     for trend in inference.trends:
         trend_column(data.design, trend.model_dump())
+    for name, weights in inference.combinations.items():
+        coefficient_weights(data.design, name, weights)
     for profile in prediction.profiles.values() if prediction else ():
         read_profile(data, profile)
 
@@ -41,6 +44,9 @@ def run_requests(
         tests=fit.tests(trends=trends) if inference.tests or trends else None,
         curve=fit.curve(inference.curve) if inference.curve else None,
         contrasts=pl.concat(contrasts) if contrasts else None,
+        combinations=fit.combinations(inference.combinations) if inference.combinations else None,
+        joint_tests=fit.joint_tests(inference.joint_tests) if inference.joint_tests else None,
+        covariance=covariances(fit) if inference.covariance else None,
         hazards_check=fit.check_hazards() if inference.check_hazards else None,
     )
     return _with_checks_and_totals(asked, fit, inference, prediction)

@@ -25,7 +25,7 @@ from . import progress
 
 _PARTS_FOLDER = ".progress"
 _PART_SIZE = 50  # replications, which is about all that an interruption loses
-_RULES = '--bandwidth: use a number, "imse", "auto", "share=0.2" or "events=1000".'
+_RULES = '--bandwidth: use a number, "imse", "auto", "balanced", "share=0.2" or "events=1000".'
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def choose_scenarios(
 
 
 def _bandwidth_rule(text: str) -> float | str | dict[str, float]:
-    if text in ("imse", "auto"):
+    if text in ("imse", "auto", "balanced"):
         return text
     name, _, number = text.rpartition("=")
     try:

@@ -31,7 +31,7 @@ class Marks(Section):
     at: list[float] = Field(min_length=1)
     transform: settings.Transform = "identity"
     range: MarkRange | None = None
-    bandwidth: Any = "imse"  # its many forms are checked by ModelSettings
+    bandwidth: Any = None  # its many forms are checked by ModelSettings
     bandwidth_grid: list[float] | None = None
     kernel: settings.Kernel = "epanechnikov"
     degree: int = 0
@@ -73,6 +73,9 @@ class Inference(Section):
     trends: list[Trend] = []
     curve: int | None = Field(None, ge=2, le=200)
     contrasts: list[tuple[float, float]] = []
+    combinations: dict[str, dict[str, float | dict[str, float]]] = {}
+    joint_tests: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
+    covariance: bool = False
     check_hazards: bool = False
     check_gaps: bool = True
 
@@ -96,6 +99,10 @@ class AnalysisSections(Section):
         model = self.model_settings()
         for trend in self.inference.trends:
             _require_among(trend.covariate, list(self.covariates), "inference.trends")
+        for key in ("combinations", "joint_tests"):
+            for label, names in getattr(self.inference, key).items():
+                for name in names:
+                    _require_among(name, list(self.covariates), f"inference.{key}.{label}")
         for pair in self.inference.contrasts:
             model.check_marks(pair)
         for name, profile in (self.prediction.profiles if self.prediction else {}).items():

@@ -1,5 +1,6 @@
 """A store and an output folder that the release wrote still open, and can be carried on."""
 
+import math
 import re
 import tarfile
 import tomllib
@@ -7,6 +8,7 @@ from datetime import datetime
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
 import markcox
 
@@ -123,7 +125,18 @@ def test_gates_judge_by_a_stored_release(store, command, golden, tmp_path):
     reasons = held.manifest["gates_failed"]
     for gate in tomllib.loads((STUDIES / "refreshed.toml").read_text())["gates"]:
         assert any(gate in reason for reason in reasons), gate
-    golden(estimates=columns(held.estimates, unpinned=["events"]))
+    # The estimate at 150 rests on few events, where the release's normal interval covered only
+    # 90%. It now uses Student's t with 6 degrees of freedom. Undoing that gives the release's.
+    assert held.estimates["status"].to_list() == ["few events", "ok"]
+    estimate, error = held.estimates["estimate", "std_error"].row(0)
+    as_released = held.estimates.clone()
+    for name, side in (("conf_low", -1), ("conf_high", 1)):
+        widened = estimate + side * stats.t.ppf(0.975, 6) * error
+        assert math.log(held.estimates[name][0]) == pytest.approx(widened)
+        as_released[0, name] = math.exp(estimate + side * stats.norm.ppf(0.975) * error)
+    assert held.estimates["p_value"][0] == pytest.approx(2 * stats.t.sf(estimate / error, 6))
+    as_released[0, "p_value"] = 2 * stats.norm.sf(estimate / error)
+    golden(estimates=columns(as_released, unpinned=["events"]))
     estimates = held.estimates["estimate"].to_list()
 
     command("refresh refreshed.toml --store store --direct --accept")

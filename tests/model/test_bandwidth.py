@@ -5,8 +5,80 @@ from polars.testing import assert_frame_equal
 
 import markcox
 from markcox.model.bandwidth.imse import random_half, search_estimates
+from markcox.simulation import refills
 
 MARKS = [0.3, 0.5, 0.8]
+DOSES = [50, 100, 150, 300, 450]
+
+
+@pytest.fixture(scope="module")
+def heaped():
+    random = np.random.default_rng(1)
+    z, end = random.integers(2, size=11_492), random.integers(180, 1096, 11_492)
+    return refills.exchangeable(random, z, end, refills.rising)
+
+
+@pytest.mark.parametrize("transform", ["identity", "sqrt", "log1p"])
+def test_the_default_finds_a_dose_effect_in_skewed_doses_and_says_how(heaped, transform):
+    with pytest.warns(markcox.FitWarning, match='by the rule "balanced"') as issued:
+        result = markcox.fit(heaped, ["z"], DOSES, transform=transform)
+    rows = result.estimates.drop_nulls("mark")
+    np.testing.assert_allclose(rows["hazard_ratio"], [0.67, 0.83, 1.00, 1.35, 1.49], rtol=0.12)
+    assert (rows["status"] == "ok").all() and len(issued) == 1
+    assert result.settings.bandwidth == "balanced"
+    named = markcox.fit(heaped, ["z"], DOSES, transform=transform, bandwidth="balanced")
+    assert_frame_equal(named.estimates, result.estimates)
+
+
+@pytest.mark.parametrize("options", [{}, {"transform": "sqrt"}, {"mark_range": None}])
+@pytest.mark.parametrize("doses", [None, 10])
+def test_the_default_is_the_papers_rule_where_marks_spread_out(fit, make_gaps, doses, options):
+    default, papers = (
+        fit(make_gaps(doses=doses), ["z"], [0.5], **options, **rule)
+        for rule in ({}, {"bandwidth": "imse"})
+    )
+    assert_frame_equal(default.estimates, papers.estimates, check_exact=True)
+    assert default.warnings == papers.warnings
+
+
+def test_a_grid_alone_still_means_the_papers_rule(fit, heaped):
+    result = fit(heaped[:2000], ["z"], [150], mark_range=None, bandwidth_grid=[0.01, 0.02, 0.03])
+    assert result.settings.bandwidth == "imse"
+
+
+def test_a_balanced_window_between_heaps_reaches_both(fit, heaped):
+    result = fit(heaped, ["z"], [50], mark_range=None)
+    window = fit(heaped, ["z"], [520], mark_range=None).windows.row(0, named=True)
+    assert window["low"] < 450 and 600 < window["high"] < 750
+    assert result.curve([520])["bandwidth"][0] == window["bandwidth"]
+
+
+@pytest.mark.parametrize("doses", [1, 2, 10])
+def test_a_balanced_window_is_never_empty(fit, make_gaps, doses):
+    result = fit(make_gaps(doses=doses), ["z"], [0.05, 0.55, 1], bandwidth="balanced")
+    assert (result.windows["events"] >= 50).all()
+
+
+@pytest.mark.parametrize("rule", [0.05, {"share": 0.95}, "imse"])
+def test_a_window_with_nearly_all_events_is_flagged_whatever_chose_it(fit, heaped, rule):
+    result = fit(heaped[:4000], ["z"], [50, 450], mark_range=(0, 21_600), bandwidth=rule)
+    flagged = "window too wide: it holds nearly all events"
+    assert result.estimates["status"].to_list() == [flagged, flagged, "ok"]
+    assert not result.estimates["conf_low"].has_nulls()
+    assert "marks 50 and 450 holds nearly all events" in str(result.warnings[-1]).replace(
+        ",", " and"
+    )
+    assert set(result.curve(3)["status"]) == set(result.contrast(50, 450)["status"]) == {flagged}
+    assert "Window too wide" in result.summary()
+
+
+def test_windows_that_share_their_events_are_flagged_only_at_distant_marks(fit, heaped):
+    result = fit(heaped, ["z"], [49, 50, 900, 2700], mark_range=None, bandwidth={"share": 0.2})
+    alone = fit(heaped, ["z"], [1800, 2700], mark_range=None, bandwidth={"share": 0.2})
+    assert result.windows["events"][0] == result.windows["events"][1]
+    assert result.estimates["status"][:2].to_list() == ["ok", "ok"]
+    assert alone.estimates["status"].str.contains("distant mark").to_list() == [True, True, False]
+    assert [note.code for note in alone.warnings] == ["wide_window"]
 
 
 @pytest.mark.parametrize("rule", [{"events": 100}, {"share": 0.25}])
@@ -38,9 +110,9 @@ def test_on_heaps_the_bandwidth_is_never_zero_and_a_counted_heap_has_weight(fit,
     assert (three["low"], three["high"]) == pytest.approx((0.35, 0.65))
 
 
-def test_asking_for_more_events_than_there_are(gaps):
-    with pytest.warns(markcox.FitWarning, match="more events than"):
-        result = markcox.fit(gaps, ["z"], [0.5], bandwidth={"events": 10**6})
+def test_asking_for_more_events_than_there_are(fit, gaps):
+    result = fit(gaps, ["z"], [0.5], bandwidth={"events": 10**6})
+    assert "more events than" in str(result.warnings[0])
     assert result.windows["events"][0] == gaps["event"].sum()
 
 

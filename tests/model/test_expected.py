@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from markcox import InputError
 
@@ -93,6 +93,12 @@ def test_values_and_their_variance(fit, make_gaps, options):
     found = fit(gaps, ["z", "age"], **options).expected(profile, DAYS, cuts=[CUT])
     assert found["estimate"].to_numpy() == pytest.approx(estimate, rel=1e-7)
     on_log_scale = np.log(found["conf_high"] / found["estimate"]).to_numpy() / ndtri(0.975)
+    if "cluster" in options:  # widened as by a jackknife, and by Student's t
+        share = np.unique(cluster, return_counts=True)[1][:, None] / 48
+        error = np.linalg.norm((nudged - estimate) / 1e-6 / (1 - share), axis=0)
+        widening = on_log_scale[0] / (error / estimate)[0]
+        assert stdtrit(7, 0.975) < widening * ndtri(0.975) < stdtrit(4, 0.975)
+        error *= widening
     assert on_log_scale == pytest.approx(error / estimate, rel=1e-4)
     assert found.select("day", "measure", "mark_low", "mark_high").rows()[2:4] == [
         (6, "events", CUT, None),

@@ -83,7 +83,7 @@ def test_a_few_events_are_flagged_and_still_estimated(fit, gaps):
     rows = by_name(result.estimates)
     assert (rows["rare"]["status"], rows["b"]["status"]) == ("few events", "ok")
     assert rows["rare"]["estimate"] is not None
-    assert any("too narrow for group (rare)" in str(note) for note in result.warnings)
+    assert any("approximate for group (rare)" in str(note) for note in result.warnings)
 
 
 def test_an_event_of_tiny_weight_is_not_taken_for_none(fit, plain, gaps, assert_agrees):

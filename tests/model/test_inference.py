@@ -1,4 +1,4 @@
-"""Bands, tests and contrasts, against literal multipliers on the plain model's influences."""
+"""Bands, tests, contrasts and combinations, against the plain model's influences."""
 
 import numpy as np
 import polars as pl
@@ -29,7 +29,11 @@ def test_bands(case):
     critical = np.quantile(np.abs(draws / error).max(axis=1), 0.95, axis=0)
     curve = result.curve(MARKS)
     ours = (np.log(curve["band_high"].to_numpy()).reshape(5, 3) - estimate) / error
-    np.testing.assert_allclose(ours, np.tile(critical, (5, 1)), atol=0.06)
+    if result.settings.cluster:  # widened as the intervals are, and more so further into the tail
+        single = (np.log(curve["conf_high"].to_numpy()).reshape(5, 3) - estimate) / error
+        np.testing.assert_allclose(ours / single / critical * 1.96, 1.025, atol=0.025)
+    else:
+        np.testing.assert_allclose(ours, np.tile(critical, (5, 1)), atol=0.06)
     assert (curve["band_low"] < curve["conf_low"]).all()
 
 
@@ -49,12 +53,12 @@ def test_a_contrast(case):
     np.testing.assert_allclose(contrast["std_error"], error, rtol=1e-4)
 
 
-@pytest.mark.parametrize("leading", [100, 3])
 @pytest.mark.parametrize(("covariate", "columns"), [("z", [0]), ("group", [1, 2])])
-def test_no_effect_and_constancy(case, covariate, columns, leading, monkeypatch):
-    monkeypatch.setattr(dose_tests, "_LEADING", leading)
-    result, estimate, influence, draws = case
-    precision = np.linalg.inv(influence[..., columns].mT @ influence[..., columns])
+def test_on_easy_data_the_tests_agree_with_walds(fit, plain, gaps, covariate, columns):
+    solved = [plain(gaps, COLUMNS, v, 0.25).solve() for v in MARKS]
+    estimate, influence = (np.array(part)[..., columns] for part in zip(*solved, strict=True))
+    draws = (np.random.default_rng(9).standard_normal((20_000, 300)) @ influence).transpose(1, 0, 2)
+    precision = np.linalg.inv(influence.mT @ influence)
 
     def wald(curves):
         return np.vecdot(curves, np.matvec(precision, curves)).sum(axis=-1)
@@ -65,26 +69,23 @@ def test_no_effect_and_constancy(case, covariate, columns, leading, monkeypatch)
         )
         return wald(curves - mean[..., None, :])
 
-    rows = result.tests().filter(covariate=covariate).rows(named=True)
-    assert [row["hypothesis"] for row in rows] == ["no_effect", "constant"]
-    for row, statistic in zip(rows, (wald, about_mean), strict=True):
-        observed = statistic(estimate[:, columns])
-        assert row["statistic"] == pytest.approx(observed, rel=1e-4)
-        expected = (statistic(draws[..., columns]) >= observed).mean()
-        assert row["p_value"] == pytest.approx(expected, abs=0.02 if leading == 100 else 0.05)
+    trend = {"covariate": covariate, "level": "c" if covariate == "group" else None}
+    tests = fit(gaps, ["z", "group"], MARKS, bandwidth=0.25).tests(
+        trends=[trend | {"direction": way} for way in ("increasing", "decreasing")]
+    )
+    *overall, rising, falling = tests.filter(covariate=covariate).rows(named=True)
+    assert [row["hypothesis"] for row in overall] == ["no_effect", "constant"]
+    for row, statistic in zip(overall, (wald, about_mean), strict=True):
+        assert row["statistic"] == pytest.approx(statistic(estimate), rel=0.15)
+        expected = (statistic(draws) >= statistic(estimate)).mean()
+        assert row["p_value"] == pytest.approx(expected, abs=0.04)
 
-
-def test_a_trend(case):
-    result, estimate, influence, _ = case
-    weights = 1 / np.linalg.norm(influence[..., 2], axis=1)
-    slope = np.polyfit(MARKS, estimate[:, 2], 1, w=weights)[0]
-    z = slope / np.linalg.norm(np.polyfit(MARKS, influence[..., 2], 1, w=weights)[0])
-    trends = [
-        {"covariate": "group", "level": "c", "direction": way}
-        for way in ("increasing", "decreasing")
-    ]
-    assert result.tests(trends=trends)["p_value"][-2:].to_list() == pytest.approx(
-        [stats.norm.sf(z), stats.norm.cdf(z)], abs=1e-5
+    weights = 1 / np.linalg.norm(influence[..., -1], axis=1)
+    slope = np.polyfit(MARKS, estimate[:, -1], 1, w=weights)[0]
+    z = slope / np.linalg.norm(np.polyfit(MARKS, influence[..., -1], 1, w=weights)[0])
+    assert rising["statistic"] == pytest.approx(z, rel=0.1, abs=0.05)
+    assert [rising["p_value"], falling["p_value"]] == pytest.approx(
+        [stats.norm.sf(rising["statistic"]), stats.norm.cdf(rising["statistic"])]
     )
 
 
@@ -124,7 +125,7 @@ def test_seeded_and_free_of_row_order_and_reference(fit, gaps):
 def test_shared_multipliers_change_little(fit, make_gaps, monkeypatch):
     gaps = make_gaps(4000)
     exact = fit(gaps, ["z"], MARKS, bandwidth=0.25).contrast(0.35, 0.65)
-    monkeypatch.setattr(joint, "_MOST_MULTIPLIERS", 2000)
+    monkeypatch.setattr(joint, "_MOST_GROUPS", 2000)
     shared = fit(gaps, ["z"], MARKS, bandwidth=0.25).contrast(0.35, 0.65)
     assert 0 < abs(shared["std_error"][0] / exact["std_error"][0] - 1) < 0.03
 
@@ -172,9 +173,11 @@ def test_the_hazards_check_is_the_robust_score_test_for_z_times_rank(fit, plain,
         .check_hazards()
         .filter(pl.col("mark").eq_missing(mark))
     )
-    expected = [*(score**2 / np.diag(variance)), score @ np.linalg.solve(variance, score)]
-    np.testing.assert_allclose(rows["statistic"], expected, rtol=1e-6)
-    np.testing.assert_allclose(rows["p_value"], stats.chi2.sf(expected, [1, 1, 2]), rtol=1e-6)
+    weighing = np.linalg.inv(plain(gaps, ["z", "age"], mark, 0.3).derivatives(b)[0])
+    together = 2 * score @ weighing @ score / np.trace(weighing @ variance)
+    expected = [*(score**2 / np.diag(variance)), together]
+    np.testing.assert_allclose(rows["statistic"], expected, rtol=1e-5)
+    np.testing.assert_allclose(rows["p_value"], stats.chi2.sf(expected, [1, 1, 2]), atol=0.04)
 
 
 def test_the_hazards_check_sees_hazards_that_cross(fit, make_gaps):
@@ -185,3 +188,67 @@ def test_the_hazards_check_sees_hazards_that_cross(fit, make_gaps):
         < 1e-4
         < rows.filter(covariate="age")["p_value"].min()
     )
+
+
+def test_the_covariance_and_combinations(case):
+    result, estimate, influence, _ = case
+    np.testing.assert_allclose(result.covariance(0.5), influence[2].T @ influence[2], atol=1e-7)
+    overall = result.estimates["std_error"][-3:]
+    np.testing.assert_allclose(np.sqrt(np.diag(result.covariance())), overall)
+    between = result.curve([0.4])["std_error"]
+    np.testing.assert_allclose(np.sqrt(np.diag(result.covariance(0.4))), between)
+
+    found = result.combinations({"sum": {"z": 2, "group": {"a": 5, "c": -1}}, "z": {"z": 1}})
+    rows, weights = found.filter(combination="sum")[:5], np.array([2, 0, -1])
+    np.testing.assert_allclose(rows["ratio"], np.exp(estimate @ weights), rtol=1e-5)
+    np.testing.assert_allclose(rows["std_error"], np.linalg.norm(influence @ weights, axis=1), 1e-5)
+    same = ["mark", "estimate", "conf_low", "conf_high", "p_value", "status"]
+    assert_frame_equal(
+        found.filter(combination="z")[same], result.estimates.filter(covariate="z")[same]
+    )
+
+
+def test_only_what_needs_a_missing_coefficient_is_missing(fit, gaps):
+    is_low = pl.col("mark").fill_null(0).max().over("subject") < 0.6
+    result = fit(gaps.with_columns(low=is_low), ["z", "low"], [0.85], bandwidth=0.2)
+    assert np.isnan(result.covariance(0.85)).tolist() == [[False, True], [True, True]]
+    rows = result.combinations({"z": {"z": 1}, "both": {"z": 1, "low": 1}}).filter(mark=0.85)
+    assert rows["status"].to_list() == ["ok", "no events in this level"]
+    assert rows["std_error"].is_null().to_list() == [False, True]
+
+
+@pytest.mark.parametrize(
+    ("weights", "said"),
+    [
+        ({"zz": 1}, "'zz' is not a covariate"),
+        ({"group": 1}, "several levels"),
+        ({"group": {"d": 1}}, "not a level"),
+        ({"z": {1: 1}}, "is a number"),
+        ({"z": "1"}, "finite number"),
+        ({"group": {"a": 1}}, "no coefficient has a weight"),
+        (1, "give each covariate a weight"),
+    ],
+)
+def test_a_faulty_combination_is_named(case, weights, said):
+    with pytest.raises(markcox.InputError, match=f"combination 'mine': .*{said}"):
+        case[0].combinations({"mine": weights})
+
+
+def test_a_joint_test_of_one_covariate_is_its_own_test(case):
+    result, same = case[0], ["hypothesis", "statistic", "p_value", "marks", "status"]
+    found = result.joint_tests({"alone": ["group"]})
+    assert_frame_equal(found[1:][same], result.tests().filter(covariate="group")[same])
+    for groups in ({"mine": ["grup"]}, {"mine": "group"}, ["group"], {"mine": []}):
+        with pytest.raises(markcox.InputError, match="joint"):
+            result.joint_tests(groups)
+
+
+def test_a_joint_test_sees_through_nearly_collinear_terms(fit, plain, gaps):
+    gaps = gaps.with_columns(x=pl.col("age") / 10 + 2 * pl.col("z")).with_columns(
+        year=pl.col("x") + 200, squared=(pl.col("x") + 200) ** 2, small=(pl.col("x") - 6) ** 2
+    )
+    estimate, influence = plain(gaps, ["x", "small"]).solve()
+    wald = estimate @ np.linalg.solve(influence.T @ influence, estimate)
+    found = fit(gaps, ["year", "squared"]).joint_tests({"time": ["year", "squared"]})
+    assert found["hypothesis"].to_list() == ["no_overall_effect"]
+    assert found["p_value"][0] == pytest.approx(stats.chi2.sf(wald, 2), abs=0.05)

@@ -55,7 +55,7 @@ def test_every_option_agrees_with_the_plain_model(
     options |= {"method": method, "pool_from": pool_from}
     estimates = fit(gaps, names, [0.6], bandwidth=0.45, **options).estimates
 
-    assume((estimates["status"] == "ok").all())
+    assume(estimates["status"].str.contains("^(ok|window too wide)").all())
     assert_agrees(estimates[: len(names)], plain(gaps, names, 0.6, 0.45, **options).solve(), 1e-6)
     assert_agrees(estimates[len(names) :], plain(gaps, names, **options).solve())
 

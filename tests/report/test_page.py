@@ -67,7 +67,7 @@ def test_highlights_name_what_was_planted(demo_results):
     varying, steady = highlights(demo_results)
     assert "“Smoking”" in varying and "“Cancer”" in varying
     assert "“Surgery location”" in steady and "“Sex”" not in varying + steady
-    assert "Race: Black" in [row.label for row in highlights_table(demo_results).rows]
+    assert "Age, years: <25" in [row.label for row in highlights_table(demo_results).rows]
 
 
 @pytest.mark.parametrize(("p", "said"), [(0.02, "against it at mark 5"), (0.03, "no clear")])

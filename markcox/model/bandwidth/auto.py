@@ -27,14 +27,13 @@ from markcox.model.kernels import KERNELS
 from markcox.model.settings import ModelSettings
 from markcox.model.solver.window_fit import fit_events
 from markcox.model.threads import map_on_cores
-from markcox.model.tolerances import EVENTS_A_COEFFICIENT
+from markcox.model.tolerances import EVENTS_A_COEFFICIENT, FEWEST_EVENTS
 
 from .imse import criterion_frame
 
 # The ratio of bias to standard error at which a local-linear fit has its least squared error.
 # It is compared with a worst case, so the true ratio is smaller.
 LARGEST_BIAS_RATIO = 0.5
-_FEWEST_EVENTS = 50
 _CANDIDATES = 40
 _MOST_POINTS = 600  # more distinct marks than this are pooled with their neighbours
 
@@ -65,7 +64,7 @@ def choose_by_bias(
         return np.ones(len(marks)), None
     points = _points(data)
     pilot = _pilot(data, points)
-    wanted = max(_FEWEST_EVENTS, EVENTS_A_COEFFICIENT * len(data.design.spread))
+    wanted = max(FEWEST_EVENTS, EVENTS_A_COEFFICIENT * len(data.design.spread))
     widths, frames, biased = [], [], []
     for mark, centre in zip(marks, data.scale.to_unit(marks), strict=True):
         distance = points.mark - centre

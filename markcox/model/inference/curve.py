@@ -2,7 +2,6 @@
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri
 
 from markcox.model import status
 from markcox.model.arrays import FloatArray
@@ -12,8 +11,10 @@ from markcox.model.frames import (
     estimates_frame,
     exponentials,
     numbers,
+    status_column,
     wald_columns,
 )
+from markcox.model.solver.intervals import Widening, margin, normal_critical, widen_fits
 from markcox.model.threads import map_on_cores
 
 from .joint import Joint
@@ -23,12 +24,12 @@ _SAME_FIT = 1e-5  # a contrast with less variance than this share has only round
 
 
 def curve_frame(data: ModelData, joint: Joint, confidence: float, seed: int) -> pl.DataFrame:
-    estimate, std_error = joint.estimate, joint.std_error
-    margin = _critical_values(data, joint, confidence, seed)[:, None] * std_error
+    estimate, widening = joint.estimate.T, widen_fits(data, joint.fits)
+    half = margin(joint.std_error.T, _critical_values(data, joint, confidence, seed), widening)
     cumulative, cumulative_error = _cumulative(joint)
-    return estimates_frame(data, joint.fits, confidence).with_columns(
-        exponentials("band_low", (estimate - margin).T),
-        exponentials("band_high", (estimate + margin).T),
+    return estimates_frame(data, joint.fits, confidence, widening).with_columns(
+        exponentials("band_low", estimate - half),
+        exponentials("band_high", estimate + half),
         numbers("cumulative", cumulative.T),
         numbers("cumulative_std_error", cumulative_error.T),
     )
@@ -45,7 +46,7 @@ def _critical_values(data: ModelData, joint: Joint, confidence: float, seed: int
         return float(np.quantile(np.abs(root.astype(np.float32) @ normals).max(axis=0), confidence))
 
     found = map_on_cores(critical, list(joint.across_marks), data.working_bytes)
-    return np.maximum(found, ndtri((1 + confidence) / 2))
+    return np.maximum(found, normal_critical(confidence))
 
 
 def _cumulative(joint: Joint) -> tuple[FloatArray, FloatArray]:
@@ -73,6 +74,9 @@ def contrast_frame(
     is_same = variance < _SAME_FIT * apart
     std_error = np.sqrt(np.where(is_same, np.nan, variance))
     estimate = np.where(is_same, np.nan, second.estimate - first.estimate)
+    widening = widen_fits(data, [first, second])
+    if widening is not None:  # the more cautious of the two
+        widening = Widening(widening.factor.max(axis=0), widening.freedom.min(axis=0))
     statuses = [
         status.SAME_EVENTS if same else b if a == status.OK or np.isnan(at_end) else a
         for a, b, at_end, same in zip(
@@ -84,7 +88,7 @@ def contrast_frame(
             numbers("from_mark", np.full(len(estimate), float(from_mark))),
             numbers("to_mark", np.full(len(estimate), float(to_mark))),
             *coefficient_names(data),
-            *wald_columns(estimate, std_error, confidence, "ratio"),
-            pl.Series("status", statuses),
+            *wald_columns(estimate, std_error, confidence, "ratio", widening),
+            status_column(statuses, estimate, widening),
         ]
     )

@@ -1,36 +1,28 @@
-"""Tests over the marks: no effect, a constant effect, and a trend.
-
-The first two add up a Wald statistic over the marks, of the estimates or of their distance from a
-precision-weighted mean. Under Gaussian multipliers each is a sum of chi-squares, weighted by the
-eigenvalues of the whitened covariance, and is drawn as such.
-"""
+"""The tables of tests: of each covariate, of trends, and of groups of covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import linalg
-from scipy.special import ndtr
 
 from markcox.errors import InputError, did_you_mean
 from markcox.model import status
-from markcox.model.arrays import FloatArray
 from markcox.model.data.design import Design
 from markcox.model.data.model_data import ModelData
-from markcox.model.threads import map_on_cores
+from markcox.model.threads import map_on_cores, single_threaded_blas
 
+from .draws import NullDraws
+from .evidence import Evidence
 from .joint import Joint
+from .score_tests import Outcome, ScoreTest
+from .scores import term_scores
 
-_DRAWS = 10_000
-_NEGLIGIBLE = 1e-5  # of a variance near 1, from single-precision correlations
-# The eigenvalues past this many are small and alike, so their sum is drawn as one chi-square.
-_LEADING = 100
-
+_HYPOTHESES = ("no_effect", "constant")
+_SIGNS = {"increasing": 1, "decreasing": -1}
+_NO_MARKS = Outcome(None, None, 0, status.TOO_FEW_MARKS)
 _SCHEMA = {
-    "covariate": pl.String,
-    "level": pl.String,
     "hypothesis": pl.String,
     "statistic": pl.Float64,
     "p_value": pl.Float64,
@@ -39,42 +31,72 @@ _SCHEMA = {
 }
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    statistic: float | None
-    p_value: float | None
-    marks: int
-    status: str = status.OK
-
-
 def tests_frame(
     data: ModelData, joint: Joint, trends: Sequence[Mapping[str, Any]], seed: int
 ) -> pl.DataFrame:
     design = data.design
-    estimate, std_error, is_reliable = joint.estimate, joint.std_error, joint.is_reliable
-    squares = np.random.default_rng(seed).standard_normal((_LEADING + 1, _DRAWS), np.float32) ** 2
+    asked = [(trend_column(design, trend), trend["direction"]) for trend in trends]
+    with single_threaded_blas():
+        evidence, draws = Evidence(data, joint, seed), NullDraws(data, seed)
+    trend_outcomes = dict.fromkeys(asked, _NO_MARKS)
 
-    def test(term: int) -> tuple[_Outcome, _Outcome]:
-        block = joint.term_columns[term]
-        return _joint_tests(
-            estimate[block], std_error[block], is_reliable[block], joint.correlation[term], squares
+    def test(term: int) -> tuple[Outcome, Outcome]:
+        if evidence.marks == 0:
+            return _NO_MARKS, _NO_MARKS
+        scorers = term_scores(evidence, term)
+        none, constant = (
+            ScoreTest(evidence, [one.under(hypothesis) for one in scorers], draws)
+            for hypothesis in _HYPOTHESES
         )
+        for column, direction in asked:
+            if design.term_of_column[column] == term:
+                trend_outcomes[column, direction] = constant.trend(column, _SIGNS[direction])
+        return none.over_marks(about_a_constant=False), constant.over_marks(about_a_constant=True)
 
     outcomes = map_on_cores(test, range(len(design.terms)), data.working_bytes)
     rows: list[tuple[Any, ...]] = [
         (term.name, None, hypothesis, *astuple(outcome))
         for term, pair in zip(design.terms, outcomes, strict=True)
-        for hypothesis, outcome in zip(("no_effect", "constant"), pair, strict=True)
+        for hypothesis, outcome in zip(_HYPOTHESES, pair, strict=True)
     ]
-    for trend in trends:
-        column, direction = trend_column(design, trend), trend["direction"]
-        rows.append(
-            (*design.columns[column], direction, *astuple(_trend(joint, column, direction)))
-        )
-    frame = pl.DataFrame(rows, schema=_SCHEMA, orient="row")
+    rows += [(*design.columns[one[0]], one[1], *astuple(trend_outcomes[one])) for one in asked]
+    return _adjusted_frame(rows, ["covariate", "level"])
+
+
+def joint_tests_frame(
+    data: ModelData,
+    groups: Mapping[str, Sequence[int]],
+    overall: Joint,
+    marked: Joint | None,
+    seed: int,
+) -> pl.DataFrame:
+    """`groups` holds the places of each group's terms. `overall` is the non-mark-specific model."""
+    models = [(overall, ["no_overall_effect"]), *([(marked, _HYPOTHESES)] if marked else [])]
+    rows: list[tuple[Any, ...]] = []
+    with single_threaded_blas():
+        draws = NullDraws(data, seed)
+        evidences = [Evidence(data, joint, seed) for joint, _ in models]
+        for name, terms in groups.items():
+            for evidence, (_, hypotheses) in zip(evidences, models, strict=True):
+                scorers = [one for t in terms if evidence.marks for one in term_scores(evidence, t)]
+                for hypothesis in hypotheses:
+                    outcome = _NO_MARKS
+                    if scorers:
+                        test = ScoreTest(
+                            evidence, [one.under(hypothesis) for one in scorers], draws
+                        )
+                        outcome = test.over_marks(about_a_constant=hypothesis == "constant")
+                    rows.append((name, hypothesis, *astuple(outcome)))
+    is_marked = pl.col("hypothesis").is_in(_HYPOTHESES)
+    return _adjusted_frame(rows, ["group"]).with_columns(marks=pl.when(is_marked).then("marks"))
+
+
+def _adjusted_frame(rows: list[tuple[Any, ...]], names: list[str]) -> pl.DataFrame:
+    frame = pl.DataFrame(rows, schema=dict.fromkeys(names, pl.String) | _SCHEMA, orient="row")
     family = pl.col("hypothesis").replace({"decreasing": "increasing"})
     adjusted = pl.col("p_value").map_batches(_holm, pl.Float64).over(family)
-    return frame.insert_column(5, frame.select(p_adjusted=adjusted).to_series())
+    place = frame.columns.index("p_value") + 1
+    return frame.insert_column(place, frame.select(p_adjusted=adjusted).to_series())
 
 
 def _holm(p_values: pl.Series) -> pl.Series:
@@ -84,68 +106,6 @@ def _holm(p_values: pl.Series) -> pl.Series:
     adjusted = np.full(len(raw), np.nan)
     adjusted[order] = np.maximum.accumulate(raw[order] * np.arange(len(order), 0, -1))
     return pl.Series(np.minimum(adjusted, 1), nan_to_null=True)
-
-
-def _joint_tests(
-    estimate: FloatArray,
-    std_error: FloatArray,
-    is_reliable: np.ndarray,
-    correlation: FloatArray,
-    squares: np.ndarray,
-) -> tuple[_Outcome, _Outcome]:
-    """For one covariate. Arrays are levels x marks; cells with few events are left out."""
-    mark, level = np.nonzero(is_reliable.T)
-    if len(mark) == 0:
-        return (_Outcome(None, None, 0, status.TOO_FEW_MARKS),) * 2
-    marks = len(np.unique(mark))
-    correlation = correlation[level, mark][:, level, mark]
-    whitening = np.zeros_like(correlation)
-    for cells in np.split(np.arange(len(mark)), np.flatnonzero(np.diff(mark)) + 1):
-        block = np.ix_(cells, cells)
-        values, vectors = np.linalg.eigh(correlation[block])
-        if values[0] < _NEGLIGIBLE:
-            return (_Outcome(None, None, marks, status.TOO_FEW_CLUSTERS),) * 2
-        whitening[block] = (vectors / np.sqrt(values)) @ vectors.T
-    errors = std_error[level, mark]
-    white = whitening @ (estimate[level, mark] / errors)
-    covariance = whitening @ correlation @ whitening
-    no_effect = _quadratic_test(white, covariance, squares, marks)
-
-    constants = (level[:, None] == np.unique(level)) / errors[:, None]
-    if constants.shape[1] == len(level):
-        return no_effect, _Outcome(None, None, marks, status.TOO_FEW_MARKS)
-    means, _ = np.linalg.qr(whitening @ constants)
-    covariance -= means @ (means.T @ covariance)
-    covariance -= (covariance @ means) @ means.T
-    return no_effect, _quadratic_test(white - means @ (means.T @ white), covariance, squares, marks)
-
-
-def _quadratic_test(
-    white: FloatArray, covariance: FloatArray, squares: np.ndarray, marks: int
-) -> _Outcome:
-    values = np.maximum(linalg.eigvalsh(covariance.astype(np.float32))[::-1], 0)
-    if values[0] < _NEGLIGIBLE:
-        return _Outcome(None, None, marks, status.SAME_EVENTS)
-    leading, rest = values[:_LEADING], values[_LEADING:]
-    draws = leading @ squares[: len(leading)]
-    draws += rest.sum() + np.linalg.norm(rest) * (squares[-1] - 1)  # the same mean and variance
-    statistic = float(white @ white)
-    return _Outcome(statistic, (1 + np.count_nonzero(draws >= statistic)) / (1 + _DRAWS), marks)
-
-
-def _trend(joint: Joint, column: int, direction: str) -> _Outcome:
-    """The precision-weighted slope of the estimates on the unit mark, over its standard error."""
-    cells = np.flatnonzero(joint.is_reliable[column])
-    if len(cells) < 2:
-        return _Outcome(None, None, len(cells), status.TOO_FEW_MARKS)
-    errors, unit = joint.std_error[column, cells], joint.unit_marks[cells]
-    loading = (unit - np.average(unit, weights=errors**-2)) / errors
-    loading /= np.linalg.norm(loading)
-    variance = loading @ joint.across_marks[column][np.ix_(cells, cells)] @ loading
-    if variance < _NEGLIGIBLE:
-        return _Outcome(None, None, len(cells), status.SAME_EVENTS)
-    z = float(loading @ (joint.estimate[column, cells] / errors) / np.sqrt(variance))
-    return _Outcome(z, float(ndtr(-z if direction == "increasing" else z)), len(cells))
 
 
 def trend_column(design: Design, trend: Mapping[str, Any]) -> int:

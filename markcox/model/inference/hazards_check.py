@@ -1,8 +1,8 @@
 """Whether hazard ratios hold steady over gap time.
 
-The statistic is the score for adding Z g(t) to the model: the sum of the weighted Schoenfeld
-residuals times g, where g is the weighted rank of the event's time. Its variance is a sandwich by
-subject that allows for the fitted coefficients.
+The test is on the score for adding Z g(t) to the model: the sum of the weighted Schoenfeld
+residuals times g, where g is the weighted rank of the event's time. As in the other tests, the
+model's information weighs the coefficients, and draws from the residuals give the p-value.
 """
 
 from collections.abc import Sequence
@@ -11,17 +11,19 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import chdtrc
 
 from markcox.model import status
 from markcox.model.arrays import FloatArray
 from markcox.model.data.model_data import ModelData
 from markcox.model.solver.likelihood import Likelihood
+from markcox.model.solver.solution import Solution
 from markcox.model.solver.window_fit import WindowFit, cluster_residuals, rebuild
 from markcox.model.threads import map_on_cores
+from markcox.model.tolerances import FEW_SUBJECTS, NO_INFORMATION
+
+from .draws import NullDraws
 
 _NO_VARIANCE = 1e-14
-_CLUSTERS_A_COEFFICIENT = 2  # with fewer, the statistic is bounded near its own mean
 
 _SCHEMA = {
     "mark": pl.Float64,
@@ -33,37 +35,47 @@ _SCHEMA = {
 }
 
 
-def hazards_check_frame(data: ModelData, fits: Sequence[WindowFit]) -> pl.DataFrame:
-    found = map_on_cores(lambda one: _check(data, one), fits, 2 * data.working_bytes)
+def hazards_check_frame(data: ModelData, fits: Sequence[WindowFit], seed: int) -> pl.DataFrame:
+    draws = NullDraws(data, seed)
+    found = map_on_cores(lambda one: _check(data, one, draws), fits, 2 * data.working_bytes)
     return pl.DataFrame([row for rows in found for row in rows], schema=_SCHEMA, orient="row")
 
 
-def _check(data: ModelData, fitted: WindowFit) -> list[tuple[Any, ...]]:
-    design, is_reliable = data.design, fitted.is_reliable
-    groups: list[tuple[str | None, np.ndarray]] = [
-        (term.name, is_reliable & (design.term_of_column == place))
+def _check(data: ModelData, fitted: WindowFit, draws: NullDraws) -> list[tuple[Any, ...]]:
+    design, mark = data.design, fitted.window.mark
+    groups: dict[str | None, np.ndarray] = {
+        term.name: np.flatnonzero(design.term_of_column == place)
         for place, term in enumerate(design.terms)
-    ]
-    score, variance = _score_for_time(data, fitted)
+    }
+    groups[None] = np.arange(len(design.spread))
+    solution = rebuild(data, fitted)
+    if solution is None or len(np.unique(data.events.subject[solution.events])) <= FEW_SUBJECTS:
+        return [(mark, name, None, 0, None, status.TOO_FEW_EVENTS) for name in groups]
+    information = solution.point.information()
+    score, sources = _score_for_time(data, solution, mark is not None)
     rows: list[tuple[Any, ...]] = []
-    for name, columns in [*groups, (None, is_reliable)]:
-        df, block = int(columns.sum()), variance[np.ix_(columns, columns)]
-        if (data.counts.clusters or np.inf) < _CLUSTERS_A_COEFFICIENT * df:
-            rows.append((fitted.window.mark, name, None, df, None, status.TOO_FEW_CLUSTERS))
-        elif df == 0 or np.linalg.eigvalsh(block)[0] < _NO_VARIANCE:
-            rows.append((fitted.window.mark, name, None, df, None, status.TOO_FEW_EVENTS))
+    for name, columns in groups.items():
+        values, vectors = np.linalg.eigh(information[np.ix_(columns, columns)])
+        is_used = values > NO_INFORMATION
+        whitening, df = (vectors[:, is_used] / np.sqrt(values[is_used])).T, int(is_used.sum())
+        white_sources = whitening.astype(np.float32) @ sources[columns]
+        if draws.has_too_few_clusters:
+            rows.append((mark, name, None, df, None, status.TOO_FEW_CLUSTERS))
+        elif (variance := np.vdot(white_sources, white_sources)) < _NO_VARIANCE:
+            rows.append((mark, name, None, df, None, status.TOO_FEW_EVENTS))
         else:
-            statistic = float(score[columns] @ np.linalg.solve(block, score[columns]))
-            p_value = float(chdtrc(df, statistic))
-            rows.append((fitted.window.mark, name, statistic, df, p_value, status.OK))
+            scale = float(np.sqrt(df / variance))  # so that the statistic's mean is about df
+            white = scale * whitening @ score[columns]
+            p_value = draws.sum_of_squares(white, scale * white_sources, sources.shape[1])
+            rows.append((mark, name, float(white @ white), df, p_value, status.OK))
     return rows
 
 
-def _score_for_time(data: ModelData, fitted: WindowFit) -> tuple[FloatArray, FloatArray]:
+def _score_for_time(
+    data: ModelData, solution: Solution, is_marked: bool
+) -> tuple[FloatArray, FloatArray]:
+    """The score, and each subject's or cluster's part in it, as a column."""
     columns = len(data.design.spread)
-    solution = rebuild(data, fitted)
-    if solution is None:
-        return np.zeros(columns), np.zeros((columns, columns))
     point, likelihood = solution.point, solution.point.likelihood
     sample = likelihood.sample
     time = data.timeline.slot_time[data.events.slot[solution.events]]
@@ -76,13 +88,13 @@ def _score_for_time(data: ModelData, fitted: WindowFit) -> tuple[FloatArray, Flo
     timed = Likelihood(timed_sample, likelihood.nodes, solution.restart.fixed)(point.coefficients)
     main = np.eye(len(point.coefficients), columns)
     absorbed = solution.curvature.inverse @ timed.information() @ main
-    is_marked = fitted.window.mark is not None
-    variance = np.zeros((columns, columns))
-    for residuals, fitted_part in zip(
-        cluster_residuals(data, timed, solution.events, main, is_marked),
-        cluster_residuals(data, point, solution.events, absorbed, is_marked),
-        strict=True,
-    ):
-        residuals -= fitted_part
-        variance += residuals.T @ residuals
-    return timed.score()[:columns], variance
+    blocks = (
+        residuals - fitted_part
+        for residuals, fitted_part in zip(
+            cluster_residuals(data, timed, solution.events, main, is_marked),
+            cluster_residuals(data, point, solution.events, absorbed, is_marked),
+            strict=True,
+        )
+    )
+    sources = np.vstack([block.astype(np.float32) for block in blocks]).T
+    return timed.score()[:columns], sources

@@ -1,9 +1,7 @@
-"""The joint distribution of estimates across marks, from each subject's influence on each fit.
+"""Fits at several marks, with each subject's or cluster's influence on each of them.
 
-A Gaussian multiplier for each subject, times its influences, summed over subjects, is a draw of
-the estimates' errors. Given the data, such a draw is exactly normal, with the cross-products of
-the influences as its covariance. So subjects are summed out once, and draws need no refit and no
-further pass over them.
+The cross-products of the influences are the covariance of the whole curve, so bands, contrasts
+and tests need no refit.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,8 +11,11 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from markcox.model.arrays import FloatArray
+from markcox.model.arrays import FloatArray, IntArray
+from markcox.model.bandwidth.blurring import with_window_statuses
 from markcox.model.data.model_data import ModelData
+from markcox.model.solver.event_counts import EventCounts
+from markcox.model.solver.solution import Solution
 from markcox.model.solver.window_fit import (
     Window,
     WindowFit,
@@ -22,23 +23,52 @@ from markcox.model.solver.window_fit import (
     influence,
     rebuild,
 )
-from markcox.model.threads import map_on_cores
+from markcox.model.threads import map_on_cores, single_threaded_blas
 
-# Past this many subjects they share multipliers, each with a random sign of its own. That bounds
-# memory, and moves a correlation by about 1 / sqrt(this), or 0.007.
-_MOST_MULTIPLIERS = 20_000
+# More units than this are added up in groups, each unit with a random sign. That bounds memory,
+# and moves a correlation by about 1 / sqrt(this), or 0.007.
+_MOST_GROUPS = 20_000
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
+class WindowEvidence:
+    """What the tests keep of a local-constant fit. Coefficients are standardised."""
+
+    coefficients: FloatArray
+    inverse: FloatArray  # of the information
+    flat: FloatArray  # the directions without information, as columns
+    observed: FloatArray
+    expected: FloatArray
+    restored: FloatArray  # for the spells that just one term left out: `expected_if_kept`
+
+    @classmethod
+    def of(cls, data: ModelData, solution: Solution) -> "WindowEvidence":
+        design, counts, empty = data.design, EventCounts(solution), solution.restart.empty_sides
+        times_left_out = np.zeros(len(design.z), dtype=np.int16)
+        for term in np.unique(design.term_of_column[empty.any(axis=0)]):
+            times_left_out += design.on_sides(empty & (design.term_of_column == term))
+        return cls(
+            solution.coefficients,
+            solution.curvature.inverse,
+            solution.curvature.flat,
+            counts.observed.astype(np.float32),
+            counts.expected.astype(np.float32),
+            (counts.expected_if_kept * (times_left_out == 1)).astype(np.float32),
+        )
+
+
+@dataclass(frozen=True, repr=False)
 class Joint:
     fits: tuple[WindowFit, ...]  # by ascending mark
     unit_marks: FloatArray
-    correlation: tuple[FloatArray, ...]  # for each term: levels x marks x levels x marks
-    term_columns: tuple[slice, ...]
+    influences: FloatArray  # on standardised coefficients: coefficients x marks x groups
+    group: IntArray  # of each subject or cluster
+    sign: FloatArray  # with which it enters its group
+    evidence: tuple[WindowEvidence | None, ...]  # None for a failed or a local-linear fit
 
     @cached_property
     def estimate(self) -> FloatArray:
-        """Coefficients x marks, as are `std_error` and `is_reliable`."""
+        """Coefficients x marks, as is `std_error`."""
         return np.array([one.estimate for one in self.fits]).T
 
     @cached_property
@@ -46,13 +76,13 @@ class Joint:
         return np.array([one.std_error for one in self.fits]).T
 
     @cached_property
-    def is_reliable(self) -> np.ndarray:
-        return np.array([one.is_reliable for one in self.fits]).T
-
-    @cached_property
     def across_marks(self) -> FloatArray:
         """Each coefficient's correlation with itself: coefficients x marks x marks."""
-        return np.concatenate([np.einsum("imin->imn", block) for block in self.correlation])
+        with single_threaded_blas():
+            products = np.array([one @ one.T for one in self.influences], dtype=float)
+        length = np.sqrt(np.diagonal(products, axis1=1, axis2=2))
+        length = np.where(np.isnan(self.estimate) | (length == 0), np.inf, length)
+        return products / (length[:, :, None] * length[:, None, :])
 
 
 def join(
@@ -60,49 +90,33 @@ def join(
 ) -> Joint:
     """Fits those of `windows` that are not yet `fitted`."""
     windows = sorted(windows, key=lambda window: window.mark or 0)
-    sharing = _sharing(data.counts.clusters or data.counts.subjects, seed)
-    units = min(data.counts.clusters or data.counts.subjects, _MOST_MULTIPLIERS)
-    columns = len(data.design.spread)
+    units = data.counts.clusters or data.counts.subjects
+    group, sign, pooling = np.arange(units), np.ones(units), None
+    if units > _MOST_GROUPS:
+        random = np.random.default_rng(seed)
+        group, sign = random.permutation(units) % _MOST_GROUPS, random.choice([-1.0, 1.0], units)
+        pooling = csr_array((sign, (group, np.arange(units))))
     # Single precision halves the time of the cross-products, and is ample for a correlation.
-    influences = np.zeros((columns, len(windows), units), dtype=np.float32)
+    shape = (len(data.design.spread), len(windows), min(units, _MOST_GROUPS))
+    influences = np.zeros(shape, dtype=np.float32)
 
-    def fill(place: int) -> WindowFit:
+    def fill(place: int) -> tuple[WindowFit, WindowEvidence | None]:
         window = windows[place]
         if one := fitted.get(window):
             solution = rebuild(data, one)
             blocks = [] if solution is None else list(influence(data, window, solution))
         else:
-            one, blocks = fit_with_influence(data, window)
-        if blocks and sharing is not None:
-            blocks = [sharing @ np.vstack(blocks)]
-        scale, start = np.nan_to_num(1 / (one.std_error * data.design.spread)), 0
+            one, solution, blocks = fit_with_influence(data, window)
+        if blocks and pooling is not None:
+            blocks = [pooling @ np.vstack(blocks)]
+        start = 0
         for block in blocks:
-            block *= scale
             influences[:, place, start : start + len(block)] = block.T
             start += len(block)
-        return one
+        if solution is None or (data.degree and window.mark is not None):
+            return one, None
+        return one, WindowEvidence.of(data, solution)
 
-    fits = map_on_cores(fill, range(len(windows)), data.working_bytes)
-    ends = np.cumsum([len(term.compared_levels) for term in data.design.terms])
-    blocks = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-    correlation = map_on_cores(
-        lambda block: _correlation(influences[block]), blocks, data.working_bytes
-    )
+    fits, evidence = zip(*map_on_cores(fill, range(len(windows)), data.working_bytes), strict=True)
     marks = data.scale.to_unit(np.array([window.mark for window in windows], dtype=float))
-    return Joint(tuple(fits), marks, tuple(correlation), tuple(blocks))
-
-
-def _sharing(units: int, seed: int) -> csr_array | None:
-    if units <= _MOST_MULTIPLIERS:
-        return None
-    random = np.random.default_rng(seed)
-    multiplier = random.permutation(units) % _MOST_MULTIPLIERS
-    return csr_array((random.choice([-1.0, 1.0], units), (multiplier, np.arange(units))))
-
-
-def _correlation(influences: np.ndarray) -> FloatArray:
-    flat = influences.reshape(-1, influences.shape[2])
-    products = (flat @ flat.T).astype(float)
-    length = np.sqrt(np.diag(products))
-    length = np.where(length > 0, length, 1)
-    return (products / np.outer(length, length)).reshape(influences.shape[:2] * 2)
+    return Joint(tuple(with_window_statuses(data, fits)), marks, influences, group, sign, evidence)

@@ -17,7 +17,6 @@ from itertools import pairwise
 
 import numpy as np
 import polars as pl
-from scipy.special import ndtri
 
 from markcox.errors import InputError
 from markcox.model import status
@@ -26,6 +25,12 @@ from markcox.model.data.model_data import Events, ModelData
 from markcox.model.data.order import is_last_gap
 from markcox.model.frames import estimates_frame, numbers
 from markcox.model.settings import DIED, Level
+from markcox.model.solver.intervals import (
+    margin,
+    normal_critical,
+    widen_by_cluster_size,
+    widen_fits,
+)
 from markcox.model.solver.window_fit import fit_events
 from markcox.model.threads import single_threaded_blas
 from markcox.model.tolerances import FEW_SUBJECTS, THIN_WINDOW
@@ -105,8 +110,9 @@ class Expectations:
 
     def total_mark_ratios(self) -> pl.DataFrame:
         data = self._data
-        fitted = fit_events(data, self._weights("total_mark").weight, is_marked=True)
-        frame = estimates_frame(data, [fitted], self._confidence)
+        weight = self._weights("total_mark").weight
+        fits = [fit_events(data, weight, is_marked=True)]
+        frame = estimates_frame(data, fits, self._confidence, widen_fits(data, fits, weight))
         frame = frame.drop("mark", "bandwidth", "events").rename({"hazard_ratio": "ratio"})
         if self._has_negative_marks:
             frame = frame.with_columns(status=pl.lit(status.NEGATIVE_MARKS))
@@ -137,15 +143,17 @@ class Expectations:
             *(m.accrual(profile) for m in self._fitted(name, cuts)), strict=True
         )
         rows = [(None, None), *(pairwise([None, *cuts, None]) if cuts else ())]
-        value, error = np.full((2, len(rows), len(days)), np.nan)
+        value, half = np.full((2, len(rows), len(days)), np.nan)
         if statuses[0] in (status.OK, status.FEW_EVENTS):
             numbers_a_day = max(data.counts.subjects, len(data.timeline.slot_time)) * len(accruals)
             for some in spans(len(days), _MOST_INFLUENCES // numbers_a_day):
                 parts = _adding_up([survival.expected(one, days[some]) for one in accruals])
                 for row, (estimate, influences) in enumerate(parts[: len(rows)]):
-                    value[row, some], error[row, some] = (
-                        estimate,
+                    value[row, some] = estimate
+                    half[row, some] = margin(
                         np.linalg.norm(influences, axis=0),
+                        normal_critical(self._confidence),
+                        widen_by_cluster_size(data, influences),
                     )
             said = [self._status(name, row, statuses[row], of_survival) for row in range(len(rows))]
         elif name == "total_mark" and self._has_negative_marks:
@@ -157,7 +165,7 @@ class Expectations:
         is_past = days > last_day(data, profile)
         value[:, is_past] = np.nan
         with np.errstate(invalid="ignore", over="ignore"):  # a value of 0 has no interval
-            margin = np.exp(ndtri((1 + self._confidence) / 2) * error / value)
+            factor = np.exp(half / value)
         low, high = np.repeat(np.array(rows, dtype=float), len(days), axis=0).T
         by_day = np.where(is_past, status.PAST_ALL_FOLLOW_UP, np.array(said)[:, None])
         return pl.DataFrame(
@@ -168,8 +176,8 @@ class Expectations:
                 numbers("mark_low", low),
                 numbers("mark_high", high),
                 numbers("estimate", value),
-                numbers("conf_low", value / margin),
-                numbers("conf_high", value * margin),
+                numbers("conf_low", value / factor),
+                numbers("conf_high", value * factor),
                 pl.Series("status", by_day.ravel(), pl.String),
             ]
         )

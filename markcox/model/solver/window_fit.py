@@ -22,6 +22,7 @@ _WITH_ESTIMATE = (
     status.NO_SLOPE_IN_LEVEL,
     status.EXTRAPOLATED,
 )
+_RELIABLE = (status.OK, status.NO_SLOPE, status.WINDOW_HOLDS_ALL, status.WINDOW_SHARED)
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,11 @@ class WindowFit:
     @property
     def is_reliable(self) -> np.ndarray:
         """The cells whose standard errors a test may lean on."""
-        return np.array([said in (status.OK, status.NO_SLOPE) for said in self.statuses])
+        return np.array([said in _RELIABLE for said in self.statuses])
 
 
 def fit_window(data: ModelData, window: Window) -> WindowFit:
-    return _fit(data, window, event_weight(data, window))
+    return _fit(data, window, event_weight(data, window))[0]
 
 
 def fit_windows(data: ModelData, windows: tuple[Window, ...]) -> list[WindowFit]:
@@ -80,12 +81,14 @@ def fit_events(data: ModelData, weight: FloatArray, is_marked: bool = False) -> 
 
     `is_marked` says that they include the weights for unknown marks, which add to the variance.
     """
-    return _fit(data, Window(), weight, is_marked=is_marked)
+    return _fit(data, Window(), weight, is_marked=is_marked)[0]
 
 
-def fit_with_influence(data: ModelData, window: Window) -> tuple[WindowFit, list[FloatArray]]:
+def fit_with_influence(
+    data: ModelData, window: Window
+) -> tuple[WindowFit, Solution | None, list[FloatArray]]:
     influences: list[FloatArray] = []
-    return _fit(data, window, event_weight(data, window), influences), influences
+    return *_fit(data, window, event_weight(data, window), influences), influences
 
 
 def _fit(
@@ -94,7 +97,7 @@ def _fit(
     weight: FloatArray,
     influences: list[FloatArray] | None = None,
     is_marked: bool = False,
-) -> WindowFit:
+) -> tuple[WindowFit, Solution | None]:
     """The influences are kept only if there is a list of `influences` to add them to."""
     events, distinct = _events_and_distinct_marks(data, weight)
     columns = len(data.design.spread)
@@ -120,7 +123,9 @@ def _fit(
             estimate = np.where(has_estimate, solution.coefficients / data.design.spread, np.nan)
             std_error = np.where(has_estimate, error / data.design.spread, np.nan)
     restart = solution.restart if solution else None
-    return WindowFit(window, estimate, std_error, tuple(statuses), events, distinct, restart)
+    return WindowFit(
+        window, estimate, std_error, tuple(statuses), events, distinct, restart
+    ), solution
 
 
 def _events_and_distinct_marks(data: ModelData, weight: FloatArray) -> tuple[int, int]:

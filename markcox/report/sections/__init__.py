@@ -7,6 +7,7 @@ come from `results.published`, where the small ones are already suppressed.
 
 from . import (
     cohort,
+    combined,
     estimates,
     gap_checks,
     hypotheses,
@@ -27,6 +28,7 @@ SECTIONS = (
     estimates.other_covariates,
     estimates.curves,
     hypotheses.mark_tests,
+    combined.several_covariates,
     totals.total_ratios,
     predictions.profiles,
     windows.windows,

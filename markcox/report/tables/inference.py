@@ -24,7 +24,7 @@ from .supplementary import (
 if TYPE_CHECKING:
     from markcox.model.fitted import FittedModel
 
-_P_HEADINGS = ("p", "Adjusted p")
+P_HEADINGS = ("p", "Adjusted p")
 
 
 def windows_table(fit: "FittedModel", published: Published, words: Wording) -> Table:
@@ -55,14 +55,14 @@ def _p_cell(record: Record, column: str, words: Wording) -> Cell:
     return Cell(p_value(p), p < words.alpha, flag(record["status"], words), p)
 
 
-def _p_cells(record: Record, words: Wording) -> list[Cell]:
+def p_cells(record: Record, words: Wording) -> list[Cell]:
     raw = _p_cell(record, "p_value", words)
     if raw.number is None:
         return [raw, Cell()]
     return [Cell(raw.text, number=raw.number), _p_cell(record, "p_adjusted", words)]
 
 
-def _adjusted_note(words: Wording) -> str:
+def adjusted_note(words: Wording) -> str:
     return f"Adjusted p allows for the number of such tests; it is bold if under {words.alpha:g}."
 
 
@@ -75,16 +75,16 @@ def tests_table(tests: pl.DataFrame, terms: Sequence[Term], words: Wording) -> T
     rows = [
         Row(
             words.label(term.name),
-            tuple(c for key in questions for c in _p_cells(found[term.name, key], words)),
+            tuple(c for key in questions for c in p_cells(found[term.name, key], words)),
         )
         for term in terms
     ]
     return Table(
         title="Tests of each covariate, over all of its levels",
         stub="Covariate",
-        columns=tuple((question, p) for question in questions.values() for p in _P_HEADINGS),
+        columns=tuple((question, p) for question in questions.values() for p in P_HEADINGS),
         rows=tuple(rows),
-        notes=(_adjusted_note(words), *words.model_notes),
+        notes=(adjusted_note(words), *words.model_notes),
     )
 
 
@@ -93,7 +93,7 @@ def trends_table(tests: pl.DataFrame, words: Wording) -> Table:
     rows = [
         Row(
             words.coefficient(trend["covariate"], trend["level"]),
-            tuple(_p_cells(trend, words)),
+            tuple(p_cells(trend, words)),
             detail=ways[trend["hypothesis"]],
         )
         for trend in tests.filter(pl.col("hypothesis").is_in(list(ways))).iter_rows(named=True)
@@ -101,9 +101,9 @@ def trends_table(tests: pl.DataFrame, words: Wording) -> Table:
     return Table(
         title=f"One-sided tests of a trend with {words.mark.one}",
         stub=capital(words.ratio_name),
-        columns=tuple((heading,) for heading in _P_HEADINGS),
+        columns=tuple((heading,) for heading in P_HEADINGS),
         rows=tuple(rows),
-        notes=(_adjusted_note(words), *words.model_notes),
+        notes=(adjusted_note(words), *words.model_notes),
     )
 
 

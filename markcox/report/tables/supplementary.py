@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from markcox.model.data.terms import Term
-from markcox.model.status import FEW_EVENTS, OK
+from markcox.model.status import FEW_EVENTS, OK, ONE_CLUSTER
 from markcox.report.formats.table import Cell, Row, Table
 from markcox.report.wording import Wording, capital
 
@@ -81,6 +81,11 @@ def ratio_notes(words: Wording) -> tuple[str, ...]:
 def ratio_cells(record: Record, words: Wording, column: str = "hazard_ratio") -> list[Cell]:
     """A ratio and its interval. A flag sits on the interval, so the ratio stays a plain number."""
     ratio, low, high = record[column], record["conf_low"], record["conf_high"]
+    if ratio is not None and record["status"] == ONE_CLUSTER:
+        return [
+            Cell(words.ratio(ratio), number=ratio),
+            Cell(NOT_ESTIMABLE, footnote=flag(ONE_CLUSTER, words)),
+        ]
     if ratio is None or low is None or high is None:
         return [not_estimable(record["status"]), Cell()]
     bold = low > 1 or high < 1
@@ -100,8 +105,5 @@ def flag(status: str, words: Wording) -> str | None:
     if status == OK:
         return None
     if status == FEW_EVENTS:
-        return (
-            f"Rests on very few {words.event.many}, so the true uncertainty may be greater than "
-            "shown."
-        )
+        return f"Rests on very few {words.event.many}, so the interval is only approximate."
     return f"{capital(status).rstrip('.')}."

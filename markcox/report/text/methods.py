@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
+
 from markcox.cohort.history import HISTORY_COLUMNS, RECENT_COLUMNS
+from markcox.model.inference.draws import DRAWS, NullDraws
 from markcox.model.settings import EVENT_NUMBER
+from markcox.model.solver.intervals import FREEDOM_OF_FEW_EVENTS, WITH_FEW_EVENTS
 from markcox.report.results import RunResults
 from markcox.report.wording import capital, listed, number, trimmed
 from markcox.study.cohort import Cohort
@@ -98,6 +102,16 @@ def _model(results: RunResults) -> Iterator[str]:
         "intervals use a sandwich variance clustered by "
         f"{words.label(settings.cluster) if settings.cluster else subject}."
     )
+    if settings.cluster:
+        yield (
+            "To allow for few or unequal clusters, each cluster's residual was corrected for its "
+            "leverage, and intervals use Student's t with Satterthwaite's degrees of freedom."
+        )
+    elif np.isin(fit.estimates["status"], WITH_FEW_EVENTS).any():
+        yield (
+            f"Where an estimate rests on few {words.event.many}, its interval uses Student's t "
+            f"with {FREEDOM_OF_FEW_EVENTS} degrees of freedom."
+        )
     yield from _unknown_marks(results)
 
 
@@ -193,17 +207,36 @@ def _unknown_marks(results: RunResults) -> Iterator[str]:
         )
 
 
+def _how_tested(results: RunResults) -> str:
+    settings, words = results.fit.settings, results.wording
+    draws = "Gaussian multipliers"
+    if NullDraws(results.fit.data, settings.seed).flipped:
+        draws = "random sign flips"
+    return (
+        f"The tests were score-type tests on local-constant fits, which compare observed "
+        f"{words.event.many} with those expected under the null hypothesis. P-values came from "
+        f"{DRAWS:,} draws (seed {settings.seed}) with {draws} of the scores by "
+        f"{words.label(settings.cluster) if settings.cluster else words.subject.one}; where few "
+        f"{words.event.many} were expected, part of the variance came from the model."
+    )
+
+
 def _beyond(results: RunResults) -> Iterator[str]:
-    extras, words, seed = results.extras, results.wording, results.fit.settings.seed
+    extras, words = results.extras, results.wording
     mark = words.mark.one
     if extras.tests is not None:
         yield (
             f"We tested each covariate for no effect at any {mark} and for a constant effect, "
-            f"with Gaussian multipliers (seed {seed}), and adjusted p-values across covariates "
-            "by Holm's method."
+            "and adjusted p-values across covariates by Holm's method."
         )
         if extras.tests["hypothesis"].is_in(["increasing", "decreasing"]).any():
             yield "Tests of trend were one-sided."
+    if extras.joint_tests is not None:
+        yield "We tested groups of covariates jointly, with Holm's adjustment across the groups."
+    if extras.tests is not None or extras.joint_tests is not None:
+        yield _how_tested(results)
+    if extras.combinations is not None:
+        yield "Intervals for combinations of coefficients allow for their covariance."
     if extras.curve is not None:
         yield (
             f"Curves were estimated at {extras.curve['mark'].n_unique()} {words.mark.many}, with "

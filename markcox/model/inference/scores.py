@@ -1,0 +1,191 @@
+"""How far each term's observed events are from those that a null hypothesis expects.
+
+A Wald statistic fails where a cell has few events, and does not exist where it has none. So each
+estimate is replaced by a score, (observed - expected) / expected, with the expected events taken
+under the null. In a large cell the two agree.
+
+Refitting the model for every term, mark and hypothesis would be too slow. Instead, a unit's
+influence on the full fit is split in two. Its *own* part comes from its observed less expected
+events, and is recomputed under the null. The *rest* comes through the other covariates and the
+baseline hazard, and is only rescaled. Arrays are marks x cells, or marks x cells x groups.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from markcox.model.arrays import FloatArray, IntArray
+
+from .evidence import Evidence
+
+_SCALING_ROUNDS = 20
+_NOTHING_EXPECTED = 1e-20
+# A number whose variance the other covariates inflate more than this keeps its Wald estimate. Its
+# coefficient can be huge, so it cannot be moved to the null while theirs stay as they are.
+_MOST_INFLATION = 10
+_LARGEST_EXPONENT = 40
+
+
+@dataclass(frozen=True, repr=False)
+class Scores:
+    """A cell is a level, the reference included, or else the one coefficient of a number."""
+
+    value: FloatArray  # on the scale of a log hazard ratio
+    information: FloatArray  # under the null; 0 for a cell that can tell nothing
+    events: FloatArray  # the effective number that the null expects
+    own: FloatArray
+    rest: FloatArray
+    gradient: FloatArray  # marks x cells x the term's coefficients: 0 in a cell without events
+    columns: IntArray
+
+    @property
+    def has_levels(self) -> bool:
+        """Then only the differences between cells mean anything."""
+        return self.value.shape[1] > 1
+
+    def contrast(self, column: int) -> FloatArray:
+        """The weights on the cells that give one coefficient. All 0 if it is another term's."""
+        weights = (self.columns == column).astype(float)
+        return np.append(-weights.sum(), weights) if self.has_levels else weights
+
+
+def _ratio(above: FloatArray | float, below: FloatArray) -> FloatArray:
+    """0 where nothing is expected."""
+    return above / np.where(below > _NOTHING_EXPECTED, below, np.inf)
+
+
+def _by_group(by_cell: FloatArray) -> FloatArray:
+    return by_cell.astype(np.float32)[:, :, None]
+
+
+class LevelScores:
+    """For a categorical covariate, or a number with two values. Cell 0 is the reference."""
+
+    def __init__(self, evidence: Evidence, columns: IntArray, level: IntArray) -> None:
+        self._evidence, self.columns = evidence, columns
+        cells, rows = len(columns) + 1, len(level)
+        by_level = csr_array(
+            (np.ones(rows, np.float32), level, np.arange(rows + 1)), (rows, cells)
+        ).T
+        self._observed = (by_level @ evidence.observed).T.astype(float)
+        self._has_events = self._observed > 0
+        self._observed_by_group = evidence.group_sums(evidence.observed, 1, level, cells)
+        expected = (by_level @ evidence.expected).T.astype(float)
+        by_group = evidence.group_sums(evidence.expected, 1, level, cells)
+
+        # From the coefficients to each level's log ratio against the average event.
+        steps = np.vstack([np.zeros(len(columns)), np.diag(evidence.design.extent[columns])])
+        self._gradient = steps - (self._observed @ steps)[:, None, :]
+        residuals = self._observed_by_group - by_group
+        self._rest = self._gradient.astype(np.float32) @ evidence.influences[:, columns]
+        self._rest -= residuals * _by_group(_ratio(1, expected))
+        self._rest += residuals.sum(axis=1, keepdims=True)
+
+        if not self._has_events.all():
+            expected += (by_level @ evidence.restored).T * ~self._has_events
+            restored = evidence.group_sums(evidence.restored, 1, level, cells)
+            by_group += restored * _by_group(~self._has_events)
+        self._share_by_group = by_group * _by_group(_ratio(1, expected))
+        log_ratio = evidence.coefficients[:, columns] @ steps.T
+        self._exposure = expected * np.exp(log_ratio.min(axis=1, keepdims=True) - log_ratio)
+
+    def under(self, hypothesis: str) -> Scores:
+        expected = self._exposure / self._exposure.sum(axis=1, keepdims=True)
+        if hypothesis == "constant":  # each level's one ratio, by iterative proportional fitting
+            precision = 1 / self._evidence.dispersion
+            for _ in range(_SCALING_ROUNDS):
+                expected *= _ratio(precision @ self._observed, precision @ expected)
+                expected /= expected.sum(axis=1, keepdims=True)
+        is_live = expected > _NOTHING_EXPECTED
+        ratio = np.where(is_live, _ratio(self._observed, expected), 1)
+        # The score for each unit of log ratio. It falls to 0 as the events do.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = np.where(np.abs(ratio - 1) > 1e-9, (ratio - 1) / np.log(ratio), 1)
+        own = self._observed_by_group * _by_group(_ratio(1, expected))
+        own -= self._share_by_group
+        return Scores(
+            value=ratio - 1,
+            information=expected * is_live,
+            events=expected / self._evidence.dispersion[:, None],
+            own=own,
+            rest=self._rest * _by_group(slope),
+            gradient=self._gradient * np.sqrt(ratio * is_live)[:, :, None],
+            columns=self.columns,
+        )
+
+
+class NumberScores:
+    def __init__(self, evidence: Evidence, column: int, values: FloatArray) -> None:
+        self._evidence, self.columns, self._values = evidence, np.array([column]), values
+        self._powers = np.vander(values, 5, increasing=True).astype(np.float32)
+        self._estimate = evidence.coefficients[:, column]
+        is_lowest, is_highest = values == values.min(), values == values.max()
+        off_ends = np.array([~is_lowest, ~is_highest], np.float32) @ evidence.observed
+        self._has_events = (off_ends > 0).all(axis=0)
+        self._variance = evidence.inverse[:, column, column] * self._has_events
+        _, self._information, _, own = self._score(evidence.expected)
+        self._rest = evidence.influences[:, [column]] - own
+
+    def _score(self, expected: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray, FloatArray]:
+        """The score, its information, the values' fourth moment, and each group's own part."""
+        evidence = self._evidence
+        _, mean, second, third, fourth = (self._powers.T @ expected).astype(float)
+        information = np.where(second - mean**2 > 1e-5 * second, second - mean**2, 0)
+        fourth += -4 * mean * third + 6 * mean**2 * second - 3 * mean**4
+        residuals = evidence.observed - expected
+        own = evidence.group_sums(residuals, self._values)
+        own -= evidence.group_sums(residuals) * _by_group(mean[:, None])
+        own *= _by_group(_ratio(1, information)[:, None])
+        return _ratio(self._powers[:, 1] @ residuals, information), information, fourth, own
+
+    def under(self, hypothesis: str) -> Scores:
+        evidence, null = self._evidence, 0.0
+        precision = _ratio(1, self._variance * evidence.dispersion)
+        if hypothesis == "constant" and precision.any():
+            null = float(np.average(self._estimate, weights=precision))
+        distance = self._estimate - null
+        is_wald = self._variance * self._information > _MOST_INFLATION
+        expected = np.outer(self._powers[:, 1], np.float32(-distance * ~is_wald))
+        np.exp(np.minimum(expected, _LARGEST_EXPONENT, out=expected), out=expected)
+        if self._has_events.all():
+            expected *= evidence.expected
+        else:
+            expected *= evidence.expected + evidence.restored * ~self._has_events
+        expected /= self._powers[:, 0] @ expected
+        value, information, fourth, own = self._score(expected)
+        if hypothesis == "constant" and not precision.any():
+            information[:] = 0
+        is_exact = is_wald | (np.abs(distance) < 1e-4)  # there, rounding would decide the slope
+        value = np.where(is_exact & self._has_events, distance, value)
+        slope = np.divide(value, distance, out=np.ones_like(value), where=~is_exact)
+        if is_wald.any():
+            squares = (self._powers[:, [1]] - self._powers[:, 1] @ expected) ** 2
+            own += evidence.group_sums(squares * expected) * _by_group(
+                _ratio(distance * is_wald, information)[:, None]
+            )
+        return Scores(
+            value=value[:, None],
+            information=information[:, None],
+            events=_ratio(information**2, fourth * evidence.dispersion)[:, None],
+            own=own,
+            rest=self._rest * _by_group((slope * self._has_events)[:, None]),
+            gradient=np.sqrt(_ratio(self._information * self._has_events, information))[
+                :, None, None
+            ],
+            columns=self.columns,
+        )
+
+
+def term_scores(evidence: Evidence, term: int) -> list[LevelScores | NumberScores]:
+    design = evidence.design
+    columns = np.flatnonzero(design.term_of_column == term)
+    z = design.z.take(columns, axis=1)
+    if design.terms[term].levels:  # a standardised indicator is above 0 in its own level alone
+        return [LevelScores(evidence, columns, (z > 0) @ np.arange(1, len(columns) + 1))]
+    return [
+        LevelScores(evidence, np.array([column]), (values > 0).astype(int))
+        if ((values == values.min()) | (values == values.max())).all()
+        else NumberScores(evidence, column, values)
+        for column, values in zip(columns.tolist(), z.T, strict=True)
+    ]
