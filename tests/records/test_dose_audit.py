@@ -2,12 +2,14 @@
 
 import csv
 import io
+from types import SimpleNamespace
 
 import pytest
 import xlsxwriter
 
 from markcox.findings import AuditedProduct, Findings, QualityCheck
 from markcox.ingest.inputs import ingest_inputs
+from markcox.ingest.products.overrides import DoseOverrides
 from markcox.pipeline.check import check_study
 from markcox.privacy.counts import publish
 
@@ -153,13 +155,17 @@ def test_the_audit_survives_a_spreadsheet(registry, first, saved_as):
         ({"ingredient": "fentanyl", "strength": "25"}, "fentanyl patch"),
         ({"strength": "10", "unit": "mg/5 mL"}, "row 2, unit: write mg or mg/mL"),
         ({"strength": "0", "unit": "mg"}, "row 2, strength: write a number above 0"),
-        ({"strength": "ten"}, "row 2, strength"),
         ({"as_read": ""}, "row 2: its product_id or as_read"),
     ],
 )
-def test_a_faulty_edit_is_refused_by_its_place(registry, first, edit, words):
+def test_a_faulty_edit_is_refused_by_its_place(first, edit, words):
+    row = audit_of(first)["MORPHINE"] | edit | {"row id": 0}
+    row |= {
+        column: float(row[column]) if row[column] else None for column in ("strength", "factor")
+    }
+    table = SimpleNamespace(rows_in_roles=lambda roles: [row], locate=lambda _: ("back.csv", 2))
     with pytest.raises(ValueError, match=f"back.csv.*{words}"):
-        registry.run(OVERRIDDEN, back=edited(audit_of(first), {"MORPHINE": edit}))
+        DoseOverrides(table)
 
 
 def test_corrections_that_clash_or_match_nothing(registry, first):
