@@ -10,6 +10,7 @@ import polars as pl
 from markcox.errors import FitWarning, InputError, did_you_mean
 from markcox.model.bandwidth.choice import choose_windows
 from markcox.model.data.model_data import prepare
+from markcox.model.formula.parsing import read_formula
 from markcox.model.settings import (
     GAP_COLUMNS,
     Covariate,
@@ -31,9 +32,11 @@ _ROUTINE_NOTES = {"unknown_marks"}
 
 def fit(
     gaps: Any,
-    covariates: Sequence[str],
+    covariates: Sequence[str] = (),
     marks: Iterable[float] = (),
     *,
+    formula: str | None = None,
+    weights: str | None = None,
     method: Method = "marginal",
     pool_from: int = 3,
     reference: Mapping[str, Level] | None = None,
@@ -60,6 +63,10 @@ def fit(
         gaps: A Polars or pandas frame, a row a gap: subject, gap, event, mark and the covariates.
         covariates: Column names. Text and booleans are categorical; numbers are linear.
         marks: Where to estimate, in the units of the mark column.
+        formula: Adds interactions and natural splines, as in "smoker * sex + spline(age, df=3)".
+            Its columns need not be listed in `covariates`. Put odd names in backticks.
+        weights: A column with each subject's weight, such as an inverse propensity score. Their
+            scale does not matter. Subjects with a weight of 0 are left out, and counted.
         reference: A covariate's reference level. Giving one makes a number categorical.
         cuts: Where to cut a number into left-closed bands.
         levels: The order of a covariate's levels. Giving it makes a number categorical.
@@ -85,6 +92,8 @@ def fit(
         InputError: For a fault in the arguments or the table.
     """
     names = _listed(covariates) or ()
+    terms = read_formula(formula, names)
+    names += tuple(name for name in terms.names if name not in names)
     reference, cuts, levels = reference or {}, cuts or {}, levels or {}
     for argument, given in (("reference", reference), ("cuts", cuts), ("levels", levels)):
         if not isinstance(given, Mapping):
@@ -102,6 +111,7 @@ def fit(
                 cuts=_listed(cuts.get(name)),
                 levels=_listed(levels.get(name)),
                 missing=missing,
+                spline=terms.splines.get(name),
             )
             for name in names
         ),
@@ -121,6 +131,8 @@ def fit(
         seed=seed,
         method=method,
         pool_from=pool_from,
+        interactions=terms.interactions,
+        weights=weights,
     )
     used = [*GAP_COLUMNS, *settings.columns, *settings.optional_columns]
     result = fit_gaps(as_polars(gaps, "gaps", used), settings)

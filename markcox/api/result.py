@@ -26,6 +26,36 @@ class Fit(FittedModel):
         """The supplementary table."""
         return notebook.table(self)
 
+    def subgroup_table(
+        self, at: Mapping[str, Sequence[float]] | None = None
+    ) -> notebook.NotebookTable:
+        """The ratios within the subgroups of each interaction, laid out like `table`.
+
+        Args:
+            at: As for `subgroups`.
+
+        Returns:
+            A table that prints as text, shows in a notebook, and has `save(path)`.
+
+        Example:
+            >>> markcox.fit(gaps, formula="smoker * sex").subgroup_table().save("subgroups.docx")
+        """
+        return notebook.subgroup_table(self, at)
+
+    def plot_splines(self, at: Mapping[str, Sequence[float]] | None = None) -> "Figure":
+        """The ratio along each spline, with its interval, in a panel for each model.
+
+        Args:
+            at: As for `splines`.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> markcox.fit(gaps, formula="spline(age)").plot_splines().savefig("age.png")
+        """
+        return notebook.plot_splines(self, at)
+
     def plot(self, covariates: Sequence[str] | None = None) -> "Figure":
         """Hazard ratios against the mark."""
         return notebook.plot(self, covariates)

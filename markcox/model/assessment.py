@@ -62,7 +62,7 @@ def assess(fit: FittedModel) -> Assessment:
         verdict = "holds"
 
     rates, uneven = None, _NO_COVARIATES
-    if len(history_covariates(fit.data)) < len(fit.terms):
+    if len(history_covariates(fit.data)) < len(fit.settings.covariates):
         rates = None if fit.data.method == "rates" else _rates_estimates(fit)
         at_start = fit.data
         if fit.data.changing:

@@ -11,7 +11,7 @@ from markcox.model.data.model_data import ModelData
 from markcox.model.solver.window_fit import WindowFit
 
 from . import status
-from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY, THIN_WINDOW
+from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY, THIN_WINDOW, UNEVEN_WEIGHTS
 
 _MOST_NAMED = 8
 _TOO_WIDE = {
@@ -41,6 +41,14 @@ def data_cautions(data: ModelData) -> Iterator[Note]:
             code="few_clusters",
             text=f"With fewer than {FEW_CLUSTERS} clusters, standard errors tend to be too small. "
             "Intervals and p-values allow for that, so use them as given.",
+        )
+    worth = 1 / np.mean(data.subject_weight**2)
+    share, fewest = UNEVEN_WEIGHTS
+    if worth < share or worth * counts.subjects < fewest <= counts.subjects:
+        yield Note(
+            code="uneven_weights",
+            text="The weights are so uneven that a few subjects decide the estimates, and "
+            "intervals may be too narrow. Stabilise or trim the weights.",
         )
     if data.known_marks is not None:
         if unlikely := int((data.known_marks.probability < SMALL_PROBABILITY).sum()):

@@ -24,6 +24,11 @@ from markcox.model.inference.combinations import (
 )
 from markcox.model.inference.curve import contrast_frame, curve_frame
 from markcox.model.inference.dose_tests import joint_tests_frame, tests_frame
+from markcox.model.inference.formula_ratios import (
+    ratios_frame,
+    spline_comparisons,
+    subgroup_comparisons,
+)
 from markcox.model.inference.hazards_check import hazards_check_frame
 from markcox.model.inference.joint import Joint, join
 from markcox.model.prediction.expected import Expectations
@@ -128,6 +133,53 @@ class FittedModel:
         """
         fits = list(self._fits.values())
         return combinations_frame(self.data, fits, combinations, self.settings.confidence)
+
+    def subgroups(self, at: Mapping[str, Sequence[float]] | None = None) -> pl.DataFrame:
+        """The ratio of each covariate in an interaction, within each subgroup of the others.
+
+        Args:
+            at: Values at which to hold a number, such as `{"age": [40, 60]}`. By default they are
+                its quartiles, its knots if it has a spline, or 0 and 1 if it has no other values.
+
+        Returns:
+            A row for each model, coefficient and subgroup: mark, covariate, level, subgroup (such
+            as "sex = Male"), estimate, std_error, hazard_ratio, conf_low, conf_high, p_value and
+            status. A spline's own ratios are in `splines`.
+
+        Example:
+            >>> fit = markcox.fit(gaps, formula="smoker * sex", marks=[50, 300])
+            >>> fit.subgroups().filter(covariate="smoker")
+        """
+        comparisons = subgroup_comparisons(self.data.design, at)
+        if not comparisons:
+            raise InputError(
+                "subgroups: no covariate's ratio depends on a subgroup in this fit. Add an "
+                'interaction, such as formula = "smoker * sex". For a spline, use splines().'
+            )
+        fits = list(self._fits.values())
+        return ratios_frame(self.data, fits, comparisons, self.settings.confidence)
+
+    def splines(self, at: Mapping[str, Sequence[float]] | None = None) -> pl.DataFrame:
+        """The ratio along each spline, against its reference value.
+
+        Args:
+            at: The values of a covariate, such as `{"age": [40, 60]}`. By default they are its
+                knots, and 40 values that span the middle 95% of the data.
+
+        Returns:
+            A row for each model, spline, subgroup and value: mark, covariate, value, reference,
+            subgroup (null unless the spline is in an interaction), estimate, std_error,
+            hazard_ratio, conf_low, conf_high, p_value and status.
+
+        Example:
+            >>> fit = markcox.fit(gaps, formula="spline(age, reference=50)", marks=[50, 300])
+            >>> fit.splines({"age": [30, 70]})
+        """
+        comparisons = spline_comparisons(self.data.design, at)
+        if not comparisons:
+            raise InputError('splines: this fit has none. Add one, as in formula = "spline(age)".')
+        fits = list(self._fits.values())
+        return ratios_frame(self.data, fits, comparisons, self.settings.confidence)
 
     def covariance(self, mark: float | None = None) -> np.ndarray:
         """The sandwich covariance of the coefficients at `mark`, in the order of `estimates`.

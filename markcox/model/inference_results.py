@@ -20,6 +20,8 @@ class InferenceResults:
     curve: pl.DataFrame | None = None
     contrasts: pl.DataFrame | None = None
     combinations: pl.DataFrame | None = None
+    subgroups: pl.DataFrame | None = None
+    splines: pl.DataFrame | None = None
     joint_tests: pl.DataFrame | None = None
     covariance: pl.DataFrame | None = None
     hazards_check: pl.DataFrame | None = None

@@ -49,6 +49,35 @@ def _require_choice(name: str, value: Any, choices: Any) -> None:
 
 
 @dataclass(frozen=True)
+class Spline:
+    """A natural cubic spline. What is None is chosen from the data."""
+
+    df: int | None = None  # its coefficients, which are one fewer than its knots
+    knots: tuple[float, ...] | None = None  # the outer two included
+    reference: float | None = None
+
+    def __post_init__(self) -> None:
+        most = limits.MAX_KNOTS
+        _require(
+            self.df is None or (isinstance(self.df, int) and 2 <= self.df < most),
+            f"formula: a spline's df must be a whole number from 2 to {most - 1}.",
+        )
+        _require(
+            self.reference is None or is_number(self.reference),
+            "formula: a spline's reference must be a number.",
+        )
+        if self.knots is not None:
+            _require(self.df is None, "formula: give a spline either df or knots.")
+            _require(
+                3 <= len(self.knots) <= most
+                and all(map(is_number, self.knots))
+                and all(low < high for low, high in pairwise(self.knots)),
+                f"formula: a spline needs 3 to {most} knots, the outer two included, each above "
+                "the last.",
+            )
+
+
+@dataclass(frozen=True)
 class Covariate:
     name: str
     reference: Level | None = None
@@ -57,6 +86,7 @@ class Covariate:
     categorical: bool = False
     per: float = 1.0  # a number's effect is for this many units
     missing: Missing = "drop"
+    spline: Spline | None = None
 
     @property
     def wants_levels(self) -> bool:
@@ -73,6 +103,11 @@ class Covariate:
         )
         _require_choice(f"{place}, missing", self.missing, Missing)
         _require(is_number(self.per) and self.per > 0, f"{place}: per must be above 0.")
+        _require(
+            self.spline is None or not (self.wants_levels or self.cuts or self.per != 1),
+            f"{place}: a spline takes no cuts, levels, per or reference here. Its reference goes "
+            "in the formula, as in spline(age, reference=50).",
+        )
         if self.cuts is not None:
             _require(
                 0 < len(self.cuts) < limits.MAX_LEVELS
@@ -101,6 +136,8 @@ class ModelSettings:
     seed: int = 0
     method: Method = "marginal"
     pool_from: int = 3  # under "conditional", gaps from this number on share one baseline
+    interactions: tuple[tuple[str, ...], ...] = ()  # the covariates of each
+    weights: str | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -124,10 +161,15 @@ class ModelSettings:
     def subject_columns(self) -> list[str]:
         names = [covariate.name for covariate in self.covariates]
         names += [self.strata or "", self.cluster or "", *(self.unknown_mark_model or ())]
+        names += [self.weights or ""]
         return [name for name in dict.fromkeys(names) if name and name not in GAP_COLUMNS]
 
     def __post_init__(self) -> None:
         names = [covariate.name for covariate in self.covariates]
+        _require(
+            self.weights is None or isinstance(self.weights, str),
+            "weights: put the weights in a column of the gap table, and give its name.",
+        )
         _require(bool(names), "covariates: name at least one.")
         for name in names:
             _require(names.count(name) == 1, f"covariates: '{name}' is named twice. Name it once.")
@@ -156,6 +198,17 @@ class ModelSettings:
             not {"subject", "event", "mark"} & set(self.unknown_mark_model or ()),
             "unknown_mark_model: name covariates, other columns of the subject, or gap.",
         )
+        _require(
+            self.weights not in (*GAP_COLUMNS, *HISTORY),
+            "weights: name a column that holds each subject's weight.",
+        )
+        for covariate in self.covariates:
+            _require(
+                covariate.name != self.weights or not (covariate.cuts or covariate.wants_levels),
+                f"weights: '{self.weights}' also has levels as a covariate. Copy the column.",
+            )
+        for name in (":".join(parts) for parts in self.interactions):
+            _require(name not in names, f"formula: a column is named '{name}' too. Rename it.")
         self._check_method()
         self.check_marks(self.marks)
         self._check_bandwidth()

@@ -16,6 +16,7 @@ EMPTY_WINDOW = "no events in the window"
 NO_EVENTS = "no events"
 EMPTY_LEVEL = "no events in this level"
 EMPTY_REFERENCE = "no events in the reference level"
+EMPTY_SUBGROUP = "no events in a subgroup that it compares"
 ONE_VALUE = "no events except at its lowest or highest value"
 CONSTANT = "constant among those compared"
 INFINITE = "infinite: it separates the events from those at risk"
@@ -27,6 +28,10 @@ SAME_EVENTS = "the windows hold the same events"
 TOO_FEW_MARKS = "too few marks with enough events"
 TOO_FEW_EVENTS = "too few events"
 TOO_FEW_CLUSTERS = "too few clusters"
+
+# Of ratios in subgroups and along splines.
+REFERENCE = "reference"
+UNDETERMINED = "the data cannot tell it apart from other effects"
 
 # Of predictions. Only the first comes with a value.
 BORROWED = "partly from the non-mark-specific model: at some marks, a coefficient has no estimate"

@@ -25,6 +25,9 @@ ROUGHLY_CONVERGED = 1e-11
 # Year and year squared, over three years, have 1e-8.
 NO_INFORMATION = 1e-11
 
+# A smaller standard error than this, in standard deviations, is only rounding.
+SMALLEST_ERROR = 1e-7
+
 # A coefficient with a larger share in such a direction cannot be estimated.
 SHARE_OF_DIRECTION = 1e-4
 
@@ -71,6 +74,10 @@ UNCENSORED_SHARES = (0.1, 0.5)
 
 # A smaller chance of a known mark gives one event the weight of more than ten.
 SMALL_PROBABILITY = 0.1
+
+# Weights that leave less than this share of the sample's precision (Kish's effective sample size),
+# or the worth of fewer subjects than this, rest on too few subjects for the sandwich variance.
+UNEVEN_WEIGHTS = (0.2, 50)
 
 # With fewer events than this for each coefficient, estimates tend to be exaggerated.
 THIN_WINDOW = 5

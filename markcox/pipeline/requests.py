@@ -14,6 +14,7 @@ from markcox.model.data.model_data import ModelData
 from markcox.model.fitted import FittedModel
 from markcox.model.inference.combinations import coefficient_weights
 from markcox.model.inference.dose_tests import trend_column
+from markcox.model.inference.formula_ratios import spline_comparisons, subgroup_comparisons
 from markcox.model.inference_results import InferenceResults, covariances, predictions
 from markcox.model.prediction.profiles import read_profile
 from markcox.model.settings import HISTORY
@@ -24,6 +25,8 @@ T = TypeVar("T")
 
 def check_requests(data: ModelData, inference: Inference, prediction: Prediction | None) -> None:
     """Refuses, with no fit, a level or a stratum that the data lacks."""
+    subgroup_comparisons(data.design)
+    spline_comparisons(data.design)
     for trend in inference.trends:
         trend_column(data.design, trend.model_dump())
     for name, weights in inference.combinations.items():
@@ -45,6 +48,8 @@ def run_requests(
         curve=fit.curve(inference.curve) if inference.curve else None,
         contrasts=pl.concat(contrasts) if contrasts else None,
         combinations=fit.combinations(inference.combinations) if inference.combinations else None,
+        subgroups=fit.subgroups() if subgroup_comparisons(fit.data.design) else None,
+        splines=fit.splines() if any(term.spline for term in fit.terms) else None,
         joint_tests=fit.joint_tests(inference.joint_tests) if inference.joint_tests else None,
         covariance=covariances(fit) if inference.covariance else None,
         hazards_check=fit.check_hazards() if inference.check_hazards else None,

@@ -123,8 +123,13 @@ def _steps(findings: Findings, fit: "FittedModel | None") -> list[AttritionStep]
         return steps
     analysed, dropped = fit.counts.subjects, fit.counts.subjects_dropped
     if not steps:
-        start = analysed + dropped
+        start = analysed + dropped + fit.counts.zero_weights
         steps = [AttritionStep(rule="start", label="In the gap table", excluded=0, remaining=start)]
+    if weightless := fit.counts.zero_weights:
+        label, left = "A weight of 0", analysed + dropped
+        steps.append(
+            AttritionStep(rule="weights", label=label, excluded=weightless, remaining=left)
+        )
     if dropped:
         label = "A covariate is missing"
         steps.append(AttritionStep(rule="fit", label=label, excluded=dropped, remaining=analysed))

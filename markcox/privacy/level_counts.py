@@ -22,7 +22,7 @@ _BLOCK = 20_000  # subjects at a time, to bound memory
 
 def described_terms(fit: "FittedModel") -> list[Term]:
     """Leaves out those derived from earlier gaps, which are the same in every first gap."""
-    return [term for term in fit.terms if term.name not in fit.data.table.derived]
+    return [term for term in fit.data.design.covariates if term.name not in fit.data.table.derived]
 
 
 def show_levels(subjects: pl.DataFrame, terms: Sequence[Term], ledger: Ledger) -> LevelCounts:

@@ -53,7 +53,7 @@ def shareable_expected(
         # The ranges add up to the overall value, so one that rests on few events takes all with it.
         is_overall = pl.col("mark_low").is_null() & pl.col("mark_high").is_null()
         is_few = pl.when(is_overall).then((_IS_FEW & is_overall).any()).otherwise(_IS_FEW.any())
-        shown.append(_withheld(rows, is_few | ~is_shown, ["estimate", "conf_low", "conf_high"]))
+        shown.append(withheld(rows, is_few | ~is_shown, ["estimate", "conf_low", "conf_high"]))
     return pl.concat(shown)
 
 
@@ -67,11 +67,11 @@ def shareable_assessment(assessment: "Assessment", smallest: int) -> "Assessment
         few = rates.filter(_IS_FEW)
         differing = differing.join(few, keys, how="anti", nulls_equal=True, maintain_order="left")
         numbers = ["estimate", "std_error", "hazard_ratio", "conf_low", "conf_high", "p_value"]
-        rates = _withheld(rates, _IS_FEW, numbers)
+        rates = withheld(rates, _IS_FEW, numbers)
     return replace(assessment, rates=rates, differing=differing)
 
 
-def _withheld(rows: pl.DataFrame, is_hidden: pl.Expr, columns: list[str]) -> pl.DataFrame:
+def withheld(rows: pl.DataFrame, is_hidden: pl.Expr, columns: list[str]) -> pl.DataFrame:
     return rows.with_columns(
         pl.when(~is_hidden).then(pl.col(columns)),
         status=pl.when(is_hidden).then(pl.lit(WITHHELD_STATUS)).otherwise("status"),

@@ -54,6 +54,7 @@ class _Coefficient:
     level: str | None
     reference: str | None
     per: float
+    where: str  # the subgroup that it holds in, if its covariate is in an interaction
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ def _compare(variants: Mapping[str, VariantSummary]) -> dict[_Coefficient, _Comp
         for term in variant.terms:
             for level in term.compared_levels:
                 empty = _Compared(words.coefficient(term.name, level), words.baseline(term), {})
-                key = _Coefficient(term.name, level, term.reference, term.per)
+                key = _Coefficient(term.name, level, term.reference, term.per, words.where(term))
                 records = {mark: found[term.name, level, mark] for mark in marks}
                 compared.setdefault(key, empty).by_variant[name] = records
     return compared

@@ -1,6 +1,6 @@
 """How a fit shows itself in Python. The analyst holds the data, so no count is suppressed."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from os import PathLike
 from pathlib import Path
@@ -10,10 +10,12 @@ import polars as pl
 
 from markcox.errors import InputError, did_you_mean
 from markcox.model.data.terms import Term
+from markcox.model.inference.formula_ratios import spline_comparisons, subgroup_comparisons
 from markcox.report.formats.html import styled_fragment
 from markcox.report.formats.save import save_table
 from markcox.report.formats.table import Table
 from markcox.report.formats.terminal import as_text
+from markcox.report.tables.subgroups import subgroups_table
 from markcox.report.tables.supplementary import supplementary_table
 
 from .wording import Wording, listed, method_key, number, trimmed
@@ -40,11 +42,19 @@ class NotebookTable(Table):
 
 
 def _wording(fit: "FittedModel") -> Wording:
-    return Wording(confidence=fit.settings.confidence, method=method_key(fit.settings))
+    return Wording(confidence=fit.settings.confidence, method=method_key(fit.settings)).for_fit(fit)
 
 
 def table(fit: "FittedModel") -> NotebookTable:
-    found = supplementary_table(fit.estimates, fit.terms, _wording(fit))
+    return _showable(supplementary_table(fit.estimates, fit.terms, _wording(fit)))
+
+
+def subgroup_table(fit: "FittedModel", at: Mapping[str, Sequence[float]] | None) -> NotebookTable:
+    ratios, comparisons = fit.subgroups(at), subgroup_comparisons(fit.data.design, at)
+    return _showable(subgroups_table(ratios, comparisons, _wording(fit)))
+
+
+def _showable(found: Table) -> NotebookTable:
     return NotebookTable(**{field.name: getattr(found, field.name) for field in fields(found)})
 
 
@@ -99,6 +109,14 @@ def plot_curve(
 
     charts = CurveCharts(curve, fit.estimates, fit.data.scale, _wording(fit))
     return draw(charts.curves(_chosen(fit, covariates)))
+
+
+def plot_splines(fit: "FittedModel", at: Mapping[str, Sequence[float]] | None) -> "Figure":
+    from markcox.report.figures.chart import draw
+    from markcox.report.figures.splines import spline_chart
+
+    ratios, comparisons = fit.splines(at), spline_comparisons(fit.data.design, at)
+    return draw(spline_chart(ratios, comparisons, _wording(fit)).shortened())
 
 
 def plot_prediction(fit: "FittedModel", extras: "InferenceResults") -> "Figure":

@@ -41,7 +41,7 @@ class RunResults:
 
     @cached_property
     def wording(self) -> Wording:
-        return Wording.of(self.study)
+        return Wording.of(self.study).for_fit(self.fit)
 
     @cached_property
     def supplementary(self) -> Table:

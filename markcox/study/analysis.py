@@ -7,6 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from markcox.errors import InputError, did_you_mean
 from markcox.model import settings
+from markcox.model.formula.parsing import read_formula
 from markcox.model.settings import Level, Missing, ModelSettings
 
 from .section import Section
@@ -51,6 +52,8 @@ class CovariateSection(Section):
 
 class Model(Section):
     method: settings.Method = "marginal"
+    formula: str | None = None
+    weights: str | None = None
     pool_from: int = 3
     first_gap_only: bool = False
     order_by: str | None = None
@@ -97,12 +100,13 @@ class AnalysisSections(Section):
     def _settings_agree(self) -> Self:
         """Finds now what would otherwise be found only after the fit."""
         model = self.model_settings()
+        terms = [*self.covariates, *(":".join(names) for names in model.interactions)]
         for trend in self.inference.trends:
-            _require_among(trend.covariate, list(self.covariates), "inference.trends")
+            _require_among(trend.covariate, terms, "inference.trends")
         for key in ("combinations", "joint_tests"):
             for label, names in getattr(self.inference, key).items():
                 for name in names:
-                    _require_among(name, list(self.covariates), f"inference.{key}.{label}")
+                    _require_among(name, terms, f"inference.{key}.{label}")
         for pair in self.inference.contrasts:
             model.check_marks(pair)
         for name, profile in (self.prediction.profiles if self.prediction else {}).items():
@@ -117,7 +121,9 @@ class AnalysisSections(Section):
 
     def model_settings(self) -> ModelSettings:
         """Everything that can change an estimate, and nothing else."""
-        marks = self.marks
+        marks, formula = self.marks, read_formula(self.model.formula, list(self.covariates))
+        for name in formula.names:
+            _require_among(name, list(self.covariates), "model.formula")
         return ModelSettings(
             covariates=tuple(
                 settings.Covariate(
@@ -128,6 +134,7 @@ class AnalysisSections(Section):
                     categorical=given.categorical,
                     per=given.per,
                     missing=given.missing or self.model.missing,
+                    spline=formula.splines.get(name),
                 )
                 for name, given in self.covariates.items()
             ),
@@ -147,4 +154,6 @@ class AnalysisSections(Section):
             seed=self.model.seed,
             method=self.model.method,
             pool_from=self.model.pool_from,
+            interactions=formula.interactions,
+            weights=self.model.weights,
         )

@@ -17,12 +17,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy.interpolate import CubicSpline
 from scipy.special import chdtri
 
 from markcox.findings import Note
 from markcox.model.arrays import FloatArray, IntArray, sum_by
 from markcox.model.data.model_data import ModelData
+from markcox.model.formula.splines import natural_basis
 from markcox.model.kernels import KERNELS
 from markcox.model.settings import ModelSettings
 from markcox.model.solver.window_fit import fit_events
@@ -111,15 +111,6 @@ def _equal_shares(mass: np.ndarray, groups: int) -> IntArray:
     return np.unique((middle * groups).astype(int), return_inverse=True)[1]
 
 
-def _spline_basis(knots: FloatArray, at: FloatArray) -> FloatArray:
-    """`at` x knots: natural cubic splines, each 1 at one knot, and straight beyond the ends."""
-    if len(knots) == 1:
-        return np.ones((len(at), 1))
-    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
-    inside = np.clip(at, knots[0], knots[-1])
-    return spline(inside) + spline(inside, 1) * (at - inside)[:, None]
-
-
 def _pilot(data: ModelData, points: _Points) -> _Pilot:
     # Five knots for 1,500 events, growing at the rate at which a good bandwidth shrinks.
     knot_count = max(3, round(1.15 * points.events.sum() ** 0.2))
@@ -130,7 +121,7 @@ def _pilot(data: ModelData, points: _Points) -> _Pilot:
     middles = share @ points.mark
     places = np.linspace(0, len(middles) - 1, min(knot_count, len(middles)))
     knots = np.interp(places, np.arange(len(middles)), middles)
-    basis = share @ _spline_basis(knots, points.mark)
+    basis = share @ natural_basis(knots, points.mark)
 
     # A first row stands for a straight effect with even variance. It keeps the rule defined
     # when no coefficient has enough events in every bin.
@@ -197,7 +188,7 @@ def _judge(
         spread = np.vecdot(share, (distance - mean) ** 2)[:, None]
         has_slope = np.count_nonzero(share, axis=1, keepdims=True) > 1
         share *= 1 - mean * (distance - mean) / np.where(has_slope, spread, np.inf)
-    basis = _spline_basis(pilot.knots, np.append(points.mark, centre))
+    basis = natural_basis(pilot.knots, np.append(points.mark, centre))
     leak = share @ basis[:-1] - basis[-1]
     squared_bias = pilot.bend[:, None] * np.vecdot(leak @ pilot.covariance, leak)
     variance = pilot.variance @ (share**2).T

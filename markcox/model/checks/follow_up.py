@@ -90,7 +90,9 @@ def _with_cut_copy(
         event=pl.col("event") & pl.Series(is_whole),
     ).filter(is_kept)
     source = np.append(np.arange(gaps.height), np.flatnonzero(is_kept))
-    subjects = table.subjects.select(*dict.fromkeys(["subject", settings.strata or "subject"]))
+    subjects = table.subjects.select(
+        *dict.fromkeys(filter(None, ["subject", settings.strata, settings.weights]))
+    )
     changing = table.changing[source] if table.changing.width else table.changing
     return GapTable(pl.concat([gaps, copy]), pl.concat([subjects] * 2), changing), source
 
@@ -154,7 +156,9 @@ def uneven_follow_up(data: ModelData, strata: str | None) -> pl.DataFrame:
         slope = within.inverse @ design.packed.sums(log_end) / len(end)
         noise = np.var(log_end - design.packed.times(slope)) / max(len(end) - len(slope), 1)
     has_two_values = ~np.bitwise_and(*design.sides).any(axis=1)
-    log_ratio = slope * np.where(has_two_values, design.extent, 1)
+    has_level = np.array([level is not None for _, level in design.columns])
+    step = np.where(has_level, 1 / design.spread, 1)  # a spline's knot is a level
+    log_ratio = slope * np.where(has_two_values, design.extent, step)
     is_beyond_chance = slope**2 > ndtri(0.025 / len(slope)) ** 2 * noise * np.diag(within.inverse)
     is_named = (
         is_beyond_chance

@@ -36,13 +36,23 @@ def as_rates(
     held = list(data.changing) if from_first_gap else history
     if data.method == "rates" and not held:
         return data, settings
-    covariates = tuple(c for c in settings.covariates if c.name not in history)
+    covariates = tuple(
+        replace(covariate, spline=term.spline)  # so that the knots stay where they are
+        for covariate, term in zip(settings.covariates, data.design.terms, strict=False)
+        if covariate.name not in history
+    )
     if not covariates:
         raise InputError(
             "covariates: all of them describe earlier events, so there is nothing to compare at "
             "the start of follow-up. Add one that is known then."
         )
-    settings = replace(settings, covariates=covariates, method="rates", first_gap_only=False)
+    settings = replace(
+        settings,
+        covariates=covariates,
+        interactions=tuple(one for one in settings.interactions if not set(one) & set(history)),
+        method="rates",
+        first_gap_only=False,
+    )
     table = whole_histories(data)
     table = replace(table, changing=table.changing.drop(held), derived=())
     rates = arrange(table, settings, None if data.changing else data.design)

@@ -14,6 +14,7 @@ from markcox.model.arrays import BoolArray, FloatArray, IntArray, row_blocks, ro
 from markcox.model.newton import Curvature
 from markcox.model.threads import single_threaded_blas
 
+from .model_terms import Cells, has_levels, modifiers, term_columns
 from .order import is_first_gap
 from .packed import Factor, Packed
 from .terms import Term, categories
@@ -24,6 +25,9 @@ _LEAST_LIKELY_VARIANCE = 0.01  # or else a level with few events would take a hu
 @dataclass(frozen=True)
 class Design:
     terms: tuple[Term, ...]
+    covariates: tuple[Term, ...]  # as plain numbers or levels, without splines or interactions
+    formula_values: pl.DataFrame  # by spell, the covariates that are in a spline or an interaction
+    cells: dict[int, Cells]  # of those terms, by their place
     z: FloatArray  # spells x coefficients, each column with mean 0 and standard deviation 1
     packed: Packed  # z, in a form that multiplies a vector more quickly
     centre: FloatArray
@@ -43,6 +47,23 @@ class Design:
         return [(term.name, level) for term in self.terms for level in term.compared_levels]
 
     @cached_property
+    def is_indicator(self) -> BoolArray:
+        return np.array([term.is_categorical for term in self.terms])[self.term_of_column]
+
+    def with_interactions(self, places: Sequence[int]) -> list[int]:
+        """These terms and the interactions that contain one, by their places.
+
+        A test of them all does not depend on which level is the reference.
+        """
+        members = [set(term.parts or [term]) for term in self.terms]
+        return [k for k, own in enumerate(members) if any(members[at] <= own for at in places)]
+
+    def rows(self, frame: pl.DataFrame) -> FloatArray:
+        """Rows like those of z, from a column for each covariate: its level, or its raw number."""
+        columns = [column for term in self.terms for column in term_columns(term, frame)]
+        return (np.array(columns, dtype=float).T - self.centre) / self.spread
+
+    @cached_property
     def lowest(self) -> FloatArray:
         return self.z.min(axis=0)
 
@@ -52,9 +73,8 @@ class Design:
         At the maximum, a level's mean over the risk sets equals its share s of the events. So its
         variance there is about s (1 - s).
         """
-        is_indicator = np.array([level is not None for _, level in self.columns])
         share = self.centre + event_means * self.spread
-        variance = np.where(is_indicator, share * (1 - share) / self.spread**2, 1)
+        variance = np.where(self.is_indicator, share * (1 - share) / self.spread**2, 1)
         scale = 1 / np.sqrt(np.maximum(variance, _LEAST_LIKELY_VARIANCE))
         return self.curvature.inverse * np.outer(scale, scale)
 
@@ -72,16 +92,23 @@ class Design:
             counts[side, column] = np.count_nonzero(is_first_gap(subject[is_member]))
         return counts
 
+    def fewest_in_cells(self, spells: BoolArray) -> FloatArray:
+        """For each coefficient, as in `Cells.fewest`. Infinite for a term outside the formula."""
+        fewest = np.full(len(self.spread), np.inf)
+        for place, cells in self.cells.items():
+            fewest[self.term_of_column == place] = cells.fewest(spells, self.subject)
+        return fewest
+
     def _count_spells(self, spells: BoolArray) -> IntArray:
         return np.bitwise_count(self.sides & np.packbits(spells)).sum(axis=2, dtype=np.int64)
 
     def with_spells(self, subject: IntArray, subjects: int, changing: Sequence[str]) -> "Design":
         """This design, where rows are spells of these subjects and not one for each."""
-        is_changing = [name in changing for name, _ in self.columns]
+        is_changing = [any(p.name in changing for p in t.parts or [t]) for t in self.terms]
         return replace(
             self,
             subject=subject,
-            changing_columns=np.flatnonzero(is_changing),
+            changing_columns=np.flatnonzero(np.array(is_changing)[self.term_of_column]),
             spell_starts=row_starts(subject, subjects),
         )
 
@@ -90,7 +117,10 @@ class Design:
         return np.unpackbits(members, count=len(self.z)).astype(bool)
 
 
-def build_design(terms: Sequence[Term], coded: pl.DataFrame) -> Design:
+def build_design(
+    terms: Sequence[Term], coded: pl.DataFrame, covariates: Sequence[Term] | None = None
+) -> Design:
+    """`covariates` are needed only where a formula has made the terms differ from them."""
     widths = [len(term.compared_levels) for term in terms]
     if sum(widths) > limits.MAX_COEFFICIENTS:
         raise InputError(
@@ -99,12 +129,12 @@ def build_design(terms: Sequence[Term], coded: pl.DataFrame) -> Design:
         )
     columns: list[np.ndarray] = []
     sides, factors = [], []
-    physical = coded.select(pl.all().to_physical())
     for term, width in zip(terms, widths, strict=True):
-        values, levels = physical[term.name].to_numpy(), categories(coded[term.name])
-        if levels:
-            factors.append(Factor(len(columns) + np.arange(width), values, len(levels)))
-        for column, upper, lower in _columns_and_sides(term, values, levels):
+        if term.is_categorical and not term.parts:
+            values = coded[term.name]
+            codes, count = values.to_physical().to_numpy(), len(categories(values))
+            factors.append(Factor(len(columns) + np.arange(width), codes, count))
+        for column, upper, lower in _columns_and_sides(term, coded):
             columns.append(column)
             sides.append((np.packbits(upper), np.packbits(lower)))
     centre, spread, ranges = np.array([_mean_spread_and_range(column) for column in columns]).T
@@ -119,8 +149,12 @@ def build_design(terms: Sequence[Term], coded: pl.DataFrame) -> Design:
         z[block] = by_column.T
     with single_threaded_blas():
         curvature = Curvature.of(z.T @ z / len(z))
+    in_formula = [term for term in terms if term.spline or term.parts or modifiers(term, terms)]
     return Design(
         tuple(terms),
+        tuple(covariates or terms),
+        pl.DataFrame([coded[term.name] for term in in_formula if not term.parts]),
+        {terms.index(term): Cells(term, terms, coded) for term in in_formula},
         z,
         Packed(z, factors),
         centre,
@@ -143,14 +177,13 @@ def _mean_spread_and_range(column: np.ndarray) -> tuple[float, float, float]:
 
 
 def _columns_and_sides(
-    term: Term, values: np.ndarray, present: list[str]
+    term: Term, coded: pl.DataFrame
 ) -> list[tuple[np.ndarray, BoolArray, BoolArray]]:
-    if not term.levels:
-        values = values / term.per
-        return [(values, values > values.min(), values < values.max())]
-
-    def has(level: str | None) -> BoolArray:
-        return values == present.index(level) if level in present else np.zeros(len(values), bool)
-
-    reference = has(term.reference)
-    return [(column := has(level), column, reference) for level in term.compared_levels]
+    columns = term_columns(term, coded)
+    if not term.is_categorical:
+        return [(values, values > values.min(), values < values.max()) for values in columns]
+    if term.parts:
+        reference = ~np.logical_or.reduce(columns)
+    else:
+        (reference,) = has_levels(coded[term.name], [term.reference])
+    return [(column, column, reference) for column in columns]

@@ -65,6 +65,8 @@ def read_gap_table(table: pl.DataFrame, settings: ModelSettings) -> GapTable:
     )
     if settings.order_by:
         gaps = gaps.with_columns(order=_order(table[settings.order_by], gaps["index"]))
+    if settings.weights:
+        _check_weights(table[settings.weights])
     if DIED in table.columns:
         gaps = gaps.with_columns(_deaths(table[DIED]))
 
@@ -166,6 +168,14 @@ def _checked_gaps(table: pl.DataFrame, settings: ModelSettings) -> pl.DataFrame:
     return gaps
 
 
+def _check_weights(column: pl.Series) -> None:
+    weight = _numbers(column)
+    cure = "Give every subject a weight, or 0 to leave it out."
+    _refuse(weight.is_null(), column.name, f"this weight is empty. {cure}")
+    is_faulty = (weight < 0) | weight.is_infinite()
+    _refuse(is_faulty, column.name, f"this weight is negative or infinite. {cure}")
+
+
 def _subject_index(ids: pl.Series) -> pl.Series:
     """Ids are ranked as text, so that a seeded split is the same for 7 and "7"."""
     if not ids.dtype.is_numeric():
@@ -202,6 +212,8 @@ def _changing_covariates(
     for column in changing:
         if column.name in (settings.strata, settings.cluster):
             cure = "A subject belongs to one stratum and one cluster. Give it on each of its rows."
+        elif column.name == settings.weights:
+            cure = "A subject has one weight. Give the same on each of its rows."
         elif settings.method == "marginal" and not settings.first_gap_only:
             cure = (
                 "The paper's method needs one value for each subject, such as the value at the "

@@ -11,7 +11,7 @@ A spell is a run of one subject's gaps with the same covariates, and is one row 
 Unless covariates change, each subject is one spell.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -40,6 +40,11 @@ class PlacedGaps:
     timeline: Timeline
     slot: IntArray  # where the gap ends
     weight: FloatArray
+
+    def weighted(self, spells: Spells, by_subject: FloatArray) -> "PlacedGaps":
+        by_spell, timeline = by_subject[spells.subject], self.timeline
+        timeline = replace(timeline, weight=timeline.weight * by_spell[timeline.spell])
+        return PlacedGaps(timeline, self.slot, self.weight * by_spell[spells.of_gap])
 
 
 def find_spells(table: GapTable, settings: ModelSettings) -> Spells:

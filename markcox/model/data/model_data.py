@@ -18,11 +18,13 @@ from .design import Design, build_design
 from .gap_table import GapTable, read_gap_table
 from .history import settle_first_gaps
 from .methods import Spells, find_spells, place_gaps
+from .model_terms import model_terms
 from .order import require_last_gaps
 from .risk_sets import Timeline
 from .scale import MarkScale
 from .terms import Term, describe
 from .unknown_marks import KnownMarkModel, fit_known_mark_model
+from .weights import subject_weights, without_weightless
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Counts:
     subjects_dropped: int
     strata: int | None
     clusters: int | None
+    zero_weights: int = 0  # subjects left out for that reason, who are not among those dropped
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Events:
     spell: IntArray  # its row in the design
     entry: IntArray | None  # its gap's place in the timeline; under rates, gaps have none
     slot: IntArray
-    weight: FloatArray  # 1 / the subject's number of events under the paper's method, or else 1
+    weight: FloatArray  # the subject's weight, over its number of events under the paper's method
     mark: FloatArray  # in the user's units; NaN if unknown
     unit_mark: FloatArray
 
@@ -65,8 +68,10 @@ class ModelData:
     strata: pl.Series | None  # their names, in the order of their numbers
     cluster_sums: csr_array | None  # clusters x subjects
     known_marks: KnownMarkModel | None
+    subject_weight: FloatArray  # with a mean of 1
     counts: Counts
     notes: tuple[Note, ...]
+    other_imputations: tuple["ModelData", ...] = ()  # if this is the first of several
 
     @property
     def changing(self) -> tuple[str, ...]:
@@ -102,12 +107,15 @@ def prepare(gaps: pl.DataFrame, settings: ModelSettings) -> ModelData:
     """Checks and codes a user's gap table, and builds the arrays for the settings' method."""
     whole = read_gap_table(gaps, settings)
     notes = [] if settings.method == "marginal" else require_last_gaps(whole.gaps)
-    table = code_table(whole, settings, notes)
+    weighted = without_weightless(whole, settings.weights, notes)
+    table = code_table(weighted, settings, notes)
     data = arrange(table, settings)
-    dropped = whole.subjects.height - table.subjects.height
-    return replace(
-        data, counts=replace(data.counts, subjects_dropped=dropped), notes=(*notes, *data.notes)
+    counts = replace(
+        data.counts,
+        zero_weights=whole.subjects.height - weighted.subjects.height,
+        subjects_dropped=weighted.subjects.height - table.subjects.height,
     )
+    return replace(data, counts=counts, notes=(*notes, *data.notes))
 
 
 def arrange(table: GapTable, settings: ModelSettings, design: Design | None = None) -> ModelData:
@@ -118,6 +126,9 @@ def arrange(table: GapTable, settings: ModelSettings, design: Design | None = No
     design = design or _design(table, spells, settings, notes)
     strata, stratum = numbered(subjects, settings.strata)
     placed = place_gaps(table, spells, stratum, settings)
+    weight = subject_weights(subjects, settings.weights)
+    if weight is not None:
+        placed = placed.weighted(spells, weight)
 
     is_event = table.gaps["event"].to_numpy()
     own = np.flatnonzero(is_event[spells.in_fit]).astype(np.int32)
@@ -162,14 +173,16 @@ def arrange(table: GapTable, settings: ModelSettings, design: Design | None = No
         strata=strata,
         cluster_sums=cluster_sums,
         known_marks=known_marks,
+        subject_weight=np.ones(subjects.height) if weight is None else weight,
         counts=counts,
         notes=tuple(notes),
     )
 
 
 def _design(table: GapTable, spells: Spells, settings: ModelSettings, notes: list[Note]) -> Design:
-    terms = [describe(c, spells.values[c.name]) for c in settings.covariates]
-    design = build_design(settle_first_gaps(terms, table.derived, settings, notes), spells.values)
+    described = [describe(c, spells.values[c.name]) for c in settings.covariates]
+    plain = settle_first_gaps(described, table.derived, settings, notes)
+    design = build_design(model_terms(plain, settings, spells.values), spells.values, plain)
     if table.changing.width == 0:
         return design
     return design.with_spells(spells.subject, table.subjects.height, table.changing.columns)

@@ -10,7 +10,7 @@ from markcox import limits
 from markcox.errors import InputError, did_you_mean
 from markcox.findings import Note
 from markcox.levels import YES_NO, level_key, merge_levels, merged_note
-from markcox.model.settings import Covariate, Level, is_number
+from markcox.model.settings import Covariate, Level, Spline, is_number
 
 UNKNOWN = "Unknown"
 # Past this many levels, a covariate with a level for every other subject is taken for an id.
@@ -19,11 +19,24 @@ _LEVELS_OF_AN_ID = 20
 
 @dataclass(frozen=True)
 class Term:
+    """A covariate, its spline, or an interaction. The levels of a spline are its knots."""
+
     name: str
     levels: tuple[str, ...] = ()  # in the order shown, with the reference; none for a number
     reference: str | None = None
     per: float = 1.0
     cuts: tuple[float, ...] | None = None
+    spline: Spline | None = None
+    parts: tuple["Term", ...] = ()  # the covariates of an interaction
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether its columns are indicators, of which a subject has at most one."""
+        return bool(self.levels) and not self.spline and all(p.is_categorical for p in self.parts)
+
+    @property
+    def has_one_level(self) -> bool:
+        return len(self.levels) == 1 and not self.parts
 
     @property
     def compared_levels(self) -> list[str | None]:

@@ -43,7 +43,7 @@ def tests_frame(
     def test(term: int) -> tuple[Outcome, Outcome]:
         if evidence.marks == 0:
             return _NO_MARKS, _NO_MARKS
-        scorers = term_scores(evidence, term)
+        scorers = [s for t in design.with_interactions([term]) for s in term_scores(evidence, t)]
         none, constant = (
             ScoreTest(evidence, [one.under(hypothesis) for one in scorers], draws)
             for hypothesis in _HYPOTHESES
@@ -76,7 +76,8 @@ def joint_tests_frame(
     with single_threaded_blas():
         draws = NullDraws(data, seed)
         evidences = [Evidence(data, joint, seed) for joint, _ in models]
-        for name, terms in groups.items():
+        for name, named in groups.items():
+            terms = data.design.with_interactions(named)
             for evidence, (_, hypotheses) in zip(evidences, models, strict=True):
                 scorers = [one for t in terms if evidence.marks for one in term_scores(evidence, t)]
                 for hypothesis in hypotheses:

@@ -181,7 +181,7 @@ def term_scores(evidence: Evidence, term: int) -> list[LevelScores | NumberScore
     design = evidence.design
     columns = np.flatnonzero(design.term_of_column == term)
     z = design.z.take(columns, axis=1)
-    if design.terms[term].levels:  # a standardised indicator is above 0 in its own level alone
+    if design.terms[term].is_categorical:  # a standardised indicator is above 0 in its level alone
         return [LevelScores(evidence, columns, (z > 0) @ np.arange(1, len(columns) + 1))]
     return [
         LevelScores(evidence, np.array([column]), (values > 0).astype(int))

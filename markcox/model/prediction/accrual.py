@@ -140,6 +140,7 @@ def support(data: ModelData, events: EventWeights, profile: Profile) -> int:
 def _sides_of(design: Design, profile: Profile) -> BoolArray:
     lowest, margin = design.lowest, SHARE_OF_DIRECTION * design.extent
     upper, lower = profile.z > lowest + margin, profile.z < lowest + design.extent - margin
-    is_level = np.array([level is not None for _, level in design.columns])
     at_reference = np.bincount(design.term_of_column, upper)[design.term_of_column] == 0
-    return np.array([upper, np.where(is_level, at_reference, lower)]) & (design.extent > 0)
+    return np.array([upper, np.where(design.is_indicator, at_reference, lower)]) & (
+        design.extent > 0
+    )

@@ -222,7 +222,7 @@ class Expectations:
         deaths = self._deaths
         if deaths is None:
             return _Survival(profile, None), status.OK
-        if deaths.events.weight.sum() < THIN_WINDOW * len(profile.z):
+        if len(deaths.events.weight) < THIN_WINDOW * len(profile.z):
             return _Survival(profile, deaths.borrowed), status.SHARED_SURVIVAL
         accrual, said = deaths.accrual(profile)
         is_shared = said == status.BORROWED
@@ -235,7 +235,7 @@ class Expectations:
         subject = _subjects_who_died(data.table.gaps)
         if len(subject) == 0:
             return None
-        weight, no_mark = np.ones(len(subject)), np.full(len(subject), np.nan)
+        weight, no_mark = data.subject_weight[subject], np.full(len(subject), np.nan)
         events = Events(
             subject, subject, None, data.timeline.slot[subject], weight, no_mark, no_mark
         )

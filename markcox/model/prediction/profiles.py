@@ -28,30 +28,28 @@ def read_profile(data: ModelData, given: Mapping[str, Level]) -> Profile:
     Where it matters which of a subject's gaps is meant, `event_number` says. By default it is 1.
     """
     design, strata = data.design, data.strata
-    known = [term.name for term in design.terms] + ([] if strata is None else [strata.name])
+    known = [term.name for term in design.covariates] + ([] if strata is None else [strata.name])
     has_order = data.method == "conditional" or bool(data.table.derived)
     for name in given:
         if name not in known and not (name == EVENT_NUMBER and has_order):
             raise InputError(f"profile: '{name}' is not a covariate.{did_you_mean(name, known)}")
     number = _event_number(given) if has_order else 1
-    row = []
-    for term in design.terms:
+    row = {}
+    for term in design.covariates:
         value, observed = given.get(term.name), data.table.subjects[term.name]
         if term.name == EVENT_NUMBER and has_order:
             value = number
         elif term.name in data.table.derived:
             value, observed = _history(data, term, value, number)
-        row += _columns(term, value, observed)
+        row[term.name] = _value(term, value, observed)
     stratum = 0 if strata is None else _stratum(strata, given.get(strata.name))
-    return Profile(
-        (np.array(row) - design.centre) / design.spread, _baseline(data, stratum, number)
-    )
+    return Profile(design.rows(pl.DataFrame([row]))[0], _baseline(data, stratum, number))
 
 
 def baseline_profiles(data: ModelData) -> list[Profile]:
-    """For each baseline, the profile with reference levels and with numbers at 0."""
+    """For each baseline, the profile with reference levels and values, and other numbers at 0."""
     design = data.design
-    row = np.array([len(term.levels) == 1 for term in design.terms])[design.term_of_column]
+    row = np.array([term.has_one_level for term in design.terms])[design.term_of_column]
     z = (row - design.centre) / design.spread
     return [Profile(z, stratum) for stratum in np.unique(data.timeline.slot_stratum).tolist()]
 
@@ -103,20 +101,20 @@ def _history(
     return (NO_EARLIER_EVENT if NO_EARLIER_EVENT in term.levels else None), observed
 
 
-def _columns(term: Term, value: Level | None, observed: pl.Series) -> list[float]:
+def _value(term: Term, value: Level | None, observed: pl.Series) -> str | float:
     if not term.levels:
         if value is None:
-            return [float(np.quantile(observed.to_numpy(), 0.5, method="lower")) / term.per]
+            return float(np.quantile(observed.to_numpy(), 0.5, method="lower"))
         if not (is_number(value) or isinstance(value, bool)):
             raise InputError(f"profile: '{term.name}' is a number. Give it one.")
-        return [float(value) / term.per]
+        return float(value)
     level = (term.reference or term.levels[0]) if value is None else term.level_of(value)
     if level is None:
         raise InputError(
             f"profile: '{value}' is not a level of {term.name}."
             + (did_you_mean(str(value), term.levels) or " Name a level that is in the data.")
         )
-    return [float(level == compared) for compared in term.compared_levels]
+    return level
 
 
 def _stratum(strata: pl.Series, value: Level | None) -> int:

@@ -96,7 +96,7 @@ def widen_by_cluster_size(data: ModelData, influences: FloatArray) -> Widening |
     """For estimates that average over all subjects. `influences` is clusters x estimates."""
     if data.cluster_sums is None:
         return None
-    share = data.cluster_sums.sum(axis=1)[:, None] / data.counts.subjects
+    share = (data.cluster_sums @ data.subject_weight)[:, None] / data.counts.subjects
     return _by_leverage(influences, share, share)
 
 

@@ -56,10 +56,13 @@ class WeightedEvents:
         has_event = np.zeros(len(design.z), dtype=bool)
         has_event[spell] = True
         self._support = design.count_by_side(has_event)
-        self._is_rare = self._support.min(axis=0) <= FEW_SUBJECTS
+        self._in_cells = design.fewest_in_cells(has_event)
+        self._is_rare = np.minimum(self._support.min(axis=0), self._in_cells) <= FEW_SUBJECTS
         # Starting from a guess at the information saves computing it once. But we need the exact
         # one to say why a coefficient has no estimate, so a fit with such a coefficient uses that.
-        self._can_guess = self._support.all() and not design.curvature.flat.size
+        self._can_guess = (
+            self._support.all() and self._in_cells.all() and not design.curvature.flat.size
+        )
         # If one side of a comparison has no event, its hazard ratio is 0. In that limit, the other
         # coefficients are what they would be without that side's spells, so we leave those out.
         self._sample = Sample(
@@ -189,10 +192,15 @@ class WeightedEvents:
         design = self._design
         term = design.terms[design.term_of_column[column]]
         upper, lower = self._support[:, column].tolist()
-        if (upper == 0 and lower == 0 and not term.levels) or len(term.levels) == 1:
+        if any(part.has_one_level for part in term.parts or [term]):
+            return status.CONSTANT
+        is_open = upper == 0 or lower == 0 or (found and found.curvature.undetermined[column])
+        if is_open and self._in_cells[column] == 0:
+            return status.EMPTY_SUBGROUP
+        if upper == 0 and lower == 0 and not term.is_categorical:
             return status.CONSTANT
         if upper == 0 or lower == 0:
-            if not term.levels:
+            if not term.is_categorical:
                 return status.ONE_VALUE
             return status.EMPTY_LEVEL if upper == 0 else status.EMPTY_REFERENCE
         if found is None:

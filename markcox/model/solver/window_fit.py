@@ -9,12 +9,11 @@ from markcox.model import status
 from markcox.model.arrays import FloatArray, IntArray, stacked
 from markcox.model.data.model_data import ModelData
 from markcox.model.threads import map_on_cores, single_threaded_blas
-from markcox.model.tolerances import BEYOND_THE_DATA, WINDOW_EDGE
+from markcox.model.tolerances import BEYOND_THE_DATA, SMALLEST_ERROR, WINDOW_EDGE
 
 from .likelihood import LikelihoodAt
 from .solution import Restart, Solution, WeightedEvents
 
-_SMALLEST_ERROR = 1e-7  # in standard deviations; below it only rounding is left
 _WITH_ESTIMATE = (
     status.OK,
     status.FEW_EVENTS,
@@ -115,7 +114,7 @@ def _fit(
                     influences.append(pull)
             error = np.sqrt(variance)
             for column, said in enumerate(statuses):
-                if said in _WITH_ESTIMATE and not error[column] > _SMALLEST_ERROR:
+                if said in _WITH_ESTIMATE and not error[column] > SMALLEST_ERROR:
                     statuses[column] = status.NO_VARIANCE
             has_estimate = has_estimates(statuses)
             if _is_beyond_the_data(data, window):

@@ -32,7 +32,7 @@ Series = list[tuple[str, pl.DataFrame]]  # a label, and one coefficient's rows
 def compared_with(term: Term, words: Wording) -> str:
     if term.reference is None:
         return words.baseline(term)
-    return f"compared with {words.level(term.name, term.reference)}"
+    return f"compared with {words.level(term.name, term.reference)}{words.where(term)}"
 
 
 def level_series(frame: pl.DataFrame, term: Term, words: Wording) -> Series:

@@ -34,6 +34,7 @@ def descriptive_table(fit: "FittedModel", published: Published, words: Wording) 
             "Values are n (%) unless stated. SD: standard deviation. IQR: first and third "
             "quartiles.",
             *[at_first_gap] * bool(changing),
+            *["These values are not weighted."] * bool(fit.settings.weights),
             *published.explain(*counts),
             *words.caveats,
         ),

@@ -12,6 +12,8 @@ from markcox.report.results import RunResults
 from markcox.report.wording import capital, listed, number, trimmed
 from markcox.study.cohort import Cohort
 
+from .adjustments import adjustments
+
 _TRANSFORMS = {
     "identity": "",
     "sqrt": "square-root transformed and ",
@@ -93,8 +95,9 @@ def _model(results: RunResults) -> Iterator[str]:
     yield from _smoothing(results)
     yield (
         f"A non-mark-specific model, which ignores the {mark.one}, was fitted for comparison. "
-        f"Covariates were: {'; '.join(words.label(term.name) for term in fit.terms)}."
+        f"Covariates were: {'; '.join(words.label(one.name) for one in settings.covariates)}."
     )
+    yield from adjustments(results)
     if settings.strata:
         yield f"Each {words.label(settings.strata)} had its own baseline {words.hazard}."
     yield (
@@ -155,7 +158,7 @@ def _changing_covariates(results: RunResults) -> Iterator[str]:
         "Covariates that changed from gap to gap took their value at the start of each: "
         f"{'; '.join(map(words.label, data.changing))}."
     )
-    for term in results.fit.terms:
+    for term in data.design.covariates:
         if term.name in data.table.derived and term.name != EVENT_NUMBER:
             first = "was kept apart from all other levels" if term.levels else "was given 0"
             yield f"For “{words.label(term.name)}”, a first gap {first}."

@@ -1,0 +1,1 @@
+"""Reading a formula of interactions and splines, and the splines themselves."""

@@ -1,0 +1,92 @@
+"""Interactions, splines and weights, from the study file to the report's tables."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+from markcox import InputError
+from markcox.report.blocks import Charts, OutputFile
+from markcox.report.figures.chart import draw
+from markcox.report.formats.save import FORMATS, save_table
+from markcox.report.formats.terminal import as_text
+from markcox.report.sections import formula
+from markcox.report.tables.descriptive import descriptive_table
+from markcox.report.text.methods import methods
+
+COVARIATES = {
+    "arm": {"label": "Arm"},
+    "sex": {"label": "Sex", "level_labels": {"F": "Female", "M": "Male & <b>"}},
+    "age": {"label": "Age"},
+}
+
+
+def files_of(blocks):
+    return {block.name: block.content for block in blocks if isinstance(block, OutputFile)}
+
+
+@pytest.fixture(scope="module")
+def results(run_gaps, gap_table):
+    gaps = gap_table(sex=["F", "M"] * 100, w=np.arange(200) % 9 * 1.0)
+    model = {"formula": "arm * sex + spline(age, knots=[40, 50, 60])", "weights": "w"}
+    asked = {"tests": True, "joint_tests": {"Crossed": ["arm:sex"]}}
+    return run_gaps(gaps, covariates=COVARIATES, model=model, inference=asked)
+
+
+def test_the_table_says_where_each_ratio_holds(results):
+    assert [row.full_label for row in results.supplementary.rows] == [
+        "Arm (ref: Control, where Sex = Female)", "Treated",
+        "Sex (ref: Female, where Arm = Control)", "Male & <b>",
+        "Age (ref: 50)", "40", "60",
+        "Arm \u00d7 Sex (ratio of ratios)", "Treated \u00d7 Male & <b>",
+    ]  # fmt: skip
+    assert "Weighted by w." in results.supplementary.notes
+
+
+def test_subgroups_are_in_every_format(results, tmp_path):
+    files = files_of(formula.subgroups(results))
+    arm, *_, product = results.fit.estimates.filter(mark=70)["hazard_ratio"]
+    table = files["subgroup_table.csv"]
+    assert table.rows[2].label == "Sex = Male & <b>"
+    assert table.rows[2].cells[2].number == pytest.approx(arm * product)
+    for suffix in FORMATS:
+        save_table(files[f"subgroup_table.{suffix}"], tmp_path / f"table.{suffix}")
+    assert "Male &amp; &lt;b&gt;" in (tmp_path / "table.html").read_text()
+    assert f"{arm * product:.3f}" in (tmp_path / "table.tex").read_text()
+
+
+def test_the_spline_is_drawn_through_the_tables_values(results):
+    (charts,) = (block for block in formula.splines(results) if isinstance(block, Charts))
+    lines = draw(charts.charts[0]).axes[1].lines
+    curve = dict(next(line for line in lines if len(line.get_xdata()) > 2).get_xydata().tolist())
+    wanted = results.fit.estimates.filter(mark=70, covariate="age")["hazard_ratio"]
+    assert [curve[40], curve[50], curve[60]] == pytest.approx([wanted[0], 1, wanted[1]])
+
+
+def test_the_methods_and_the_attrition_say_what_was_done(results):
+    text = " ".join(methods(results))
+    assert "knots at 40, 50 and 60" in text and "weighted by “w”" in text
+    steps = [(step.label, step.excluded.exact) for step in results.published.attrition]
+    assert steps == [("In the gap table", 0), ("A weight of 0", 23)]
+    described = as_text(descriptive_table(results.fit, results.published, results.wording), 200)
+    assert "Age, mean (SD)" in described and "not weighted" in described
+
+
+@pytest.mark.parametrize(("smallest", "withheld"), [(1, False), (11, False), (15, True)])
+def test_a_small_subgroup_is_withheld(run_gaps, gap_table, smallest, withheld):
+    arm = ["Treated"] * 13 + ["Control"] * 87 + ["Treated", "Control"] * 50
+    found = run_gaps(
+        gap_table(arm=arm, sex=["M"] * 100 + ["F"] * 100),
+        covariates=COVARIATES,
+        model={"formula": "arm * sex"},
+        report={"smallest_count": smallest},
+        inference={"check_gaps": False},
+    )
+    ratios = files_of(formula.subgroups(found))["subgroups.csv"]
+    assert not any(kind.is_integer() for kind in ratios.dtypes)
+    overall = ratios.filter(pl.col("mark").is_null(), covariate="arm")
+    assert overall["hazard_ratio"].is_null().to_list() == [False, withheld]
+
+
+def test_a_formula_names_only_the_studys_covariates(run_gaps, gap_table):
+    with pytest.raises(InputError, match=r"model\.formula: 'agee' is not under.*'age'"):
+        run_gaps(gap_table(), model={"formula": "arm * agee"})
