@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import polars as pl
 
 from markcox.errors import FitWarning, InputError, did_you_mean
 from markcox.model.bandwidth.choice import choose_windows
-from markcox.model.data.model_data import prepare
+from markcox.model.imputation.pooled import fit_imputations
+from markcox.model.imputation.stacked import prepare_imputations
+from markcox.model.threads import map_on_cores
 from markcox.model.formula.parsing import read_formula
 from markcox.model.settings import (
     GAP_COLUMNS,
@@ -24,7 +27,7 @@ from markcox.model.settings import (
 from markcox.model.solver.window_fit import fit_windows
 
 from .frames import as_polars
-from .result import Fit
+from .result import Fit, PooledFit
 
 # These follow from the data as a matter of course, so they are kept in `Fit.warnings` alone.
 _ROUTINE_NOTES = {"unknown_marks"}
@@ -37,6 +40,7 @@ def fit(
     *,
     formula: str | None = None,
     weights: str | None = None,
+    imputation: str | None = None,
     method: Method = "marginal",
     pool_from: int = 3,
     reference: Mapping[str, Level] | None = None,
@@ -67,6 +71,8 @@ def fit(
             Its columns need not be listed in `covariates`. Put odd names in backticks.
         weights: A column with each subject's weight, such as an inverse propensity score. Their
             scale does not matter. Subjects with a weight of 0 are left out, and counted.
+        imputation: A column that numbers stacked imputations, such as mice's ".imp". Each is fitted
+            with the same windows and coding, and the results are pooled by Rubin's rules.
         reference: A covariate's reference level. Giving one makes a number categorical.
         cuts: Where to cut a number into left-closed bands.
         levels: The order of a covariate's levels. Giving it makes a number categorical.
@@ -133,6 +139,7 @@ def fit(
         pool_from=pool_from,
         interactions=terms.interactions,
         weights=weights,
+        imputation=imputation,
     )
     used = [*GAP_COLUMNS, *settings.columns, *settings.optional_columns]
     result = fit_gaps(as_polars(gaps, "gaps", used), settings)
@@ -143,8 +150,11 @@ def fit(
 
 
 def fit_gaps(gaps: pl.DataFrame, settings: ModelSettings) -> Fit:
-    data = prepare(gaps, settings)
+    data = prepare_imputations(gaps, settings)
     choice = choose_windows(data, settings)
+    if data.other_imputations:
+        fits = map_on_cores(partial(fit_imputations, data), choice.windows, data.working_bytes)
+        return PooledFit(data, settings, choice, fits)
     return Fit(data, settings, choice, fit_windows(data, choice.windows))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from markcox.model.fitted import FittedModel, Marks
+from markcox.model.imputation.pooled import PooledModel
 from markcox.model.inference_results import predictions
 from markcox.model.settings import Level
 from markcox.report import notebook
@@ -79,3 +80,9 @@ class Fit(FittedModel):
 
     def _repr_html_(self) -> str:
         return notebook.html(self)
+
+
+class PooledFit(Fit, PooledModel):
+    """A `Fit` whose results are pooled over imputations. `imputations` has the `Fit` of each."""
+
+    _each = Fit

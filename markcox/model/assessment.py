@@ -15,6 +15,7 @@ from .bandwidth.choice import WindowChoice
 from .checks.follow_up import KEPT_SHARE, uneven_follow_up
 from .data.as_rates import as_rates, history_covariates
 from .fitted import FittedModel
+from .imputation.pooled import PooledModel
 from .solver.window_fit import Window, fit_windows
 from .tolerances import DISTORTION, FALSE_WARNINGS, UNSEEN_DISTORTION
 
@@ -98,6 +99,8 @@ def _distorted(follow_up: pl.DataFrame) -> pl.DataFrame:
 
 
 def _rates_estimates(fit: FittedModel) -> pl.DataFrame:
+    if isinstance(fit, PooledModel):
+        return fit.pool_ratios(_rates_estimates)
     data, settings = as_rates(fit.data, fit.settings)
     windows = (*(Window(*row) for row in fit.windows.select("mark", "bandwidth").rows()), Window())
     choice = WindowChoice(windows, settings.bandwidth)

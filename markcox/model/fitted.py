@@ -82,6 +82,7 @@ class FittedModel:
         )
         self._fits = {one.window: one for one in fits}
         self._marked = choice.windows[:-1]
+        self._leading = data  # chooses further windows and grids, which imputations must share
         self._joints: dict[tuple[frozenset[float], int], Joint] = {}
 
     def analysed_gaps(self) -> pl.DataFrame:
@@ -150,7 +151,7 @@ class FittedModel:
             >>> fit = markcox.fit(gaps, formula="smoker * sex", marks=[50, 300])
             >>> fit.subgroups().filter(covariate="smoker")
         """
-        comparisons = subgroup_comparisons(self.data.design, at)
+        comparisons = subgroup_comparisons(self._leading.design, at)
         if not comparisons:
             raise InputError(
                 "subgroups: no covariate's ratio depends on a subgroup in this fit. Add an "
@@ -175,7 +176,7 @@ class FittedModel:
             >>> fit = markcox.fit(gaps, formula="spline(age, reference=50)", marks=[50, 300])
             >>> fit.splines({"age": [30, 70]})
         """
-        comparisons = spline_comparisons(self.data.design, at)
+        comparisons = spline_comparisons(self._leading.design, at)
         if not comparisons:
             raise InputError('splines: this fit has none. Add one, as in formula = "spline(age)".')
         fits = list(self._fits.values())
@@ -189,7 +190,7 @@ class FittedModel:
         """
         window = Window()
         if mark is not None:
-            (window,) = windows_at(self.data, self.settings, self._marked, [mark])
+            (window,) = self._windows_at([mark])
         return covariance_matrix(self.data, self._fits.get(window) or fit_window(self.data, window))
 
     def check_hazards(self) -> pl.DataFrame:
@@ -250,6 +251,9 @@ class FittedModel:
             for one in profiles
         )
 
+    def _windows_at(self, marks: Sequence[float]) -> list[Window]:
+        return windows_at(self._leading, self.settings, self._marked, marks)
+
     def _joint_for_tests(self, marks: Marks | None) -> Joint:
         """Under each null hypothesis the tested effect has no slope, so tests fit none."""
         return self._joint(self.settings.marks if marks is None else marks, has_slopes=False)
@@ -262,7 +266,7 @@ class FittedModel:
         if data.degree and not has_slopes:
             data, fits = replace(data, degree=0), {}
         if (key := (frozenset(at), data.degree)) not in self._joints:
-            windows = windows_at(self.data, self.settings, self._marked, at)
+            windows = self._windows_at(at)
             self._joints[key] = join(data, windows, fits, self.settings.seed)
         return self._joints[key]
 
@@ -271,7 +275,7 @@ class FittedModel:
             raise InputError(f"marks: ask for 2 to {limits.MAX_MARKS}, or list them.")
         ends, scale = np.array(self.settings.marks, dtype=float), self.data.scale
         if len(ends) < 2:  # no span of its own, so take the bulk of the data's
-            ends = np.append(ends, np.clip(knot_marks(self.data)[1:-1], scale.low, scale.high))
+            ends = np.append(ends, np.clip(knot_marks(self._leading)[1:-1], scale.low, scale.high))
         if len(ends) == 0:
             return ()
         grid = scale.from_unit(

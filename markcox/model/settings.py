@@ -138,12 +138,13 @@ class ModelSettings:
     pool_from: int = 3  # under "conditional", gaps from this number on share one baseline
     interactions: tuple[tuple[str, ...], ...] = ()  # the covariates of each
     weights: str | None = None
+    imputation: str | None = None  # the column that numbers stacked imputations
 
     @property
     def columns(self) -> list[str]:
         """What the gap table needs besides its own four columns."""
-        roles = (self.strata, self.cluster, self.order_by)
-        names = dict.fromkeys(self.subject_columns + ([self.order_by] if self.order_by else []))
+        roles = (self.strata, self.cluster, self.order_by, self.imputation)
+        names = dict.fromkeys([*self.subject_columns, *filter(None, roles[2:])])
         return [name for name in names if name not in HISTORY or name in roles]
 
     @property
@@ -169,6 +170,14 @@ class ModelSettings:
         _require(
             self.weights is None or isinstance(self.weights, str),
             "weights: put the weights in a column of the gap table, and give its name.",
+        )
+        _require(
+            self.imputation is None
+            or (
+                isinstance(self.imputation, str)
+                and self.imputation not in (*GAP_COLUMNS, *self.subject_columns, self.order_by)
+            ),
+            "imputation: name the column that numbers the imputations. It can have no other role.",
         )
         _require(bool(names), "covariates: name at least one.")
         for name in names:

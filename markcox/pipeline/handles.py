@@ -9,6 +9,7 @@ from typing import Any
 
 from markcox.findings import Findings
 from markcox.model.fitted import FittedModel
+from markcox.model.imputation.pooled import fitted_model
 from markcox.model.settings import ModelSettings
 from markcox.model.solver.window_fit import Window
 from markcox.report import RunResults
@@ -50,7 +51,7 @@ class MarkFit:
 def load_fit(fits: list[MarkFit]) -> FittedModel:
     model, choice = fits[0].mark.model, fits[0].mark.choice
     by_window = [one.fit.value() for one in fits]
-    return FittedModel(model.data.value(), model.settings, choice.value(), by_window)
+    return fitted_model(model.data.value(), model.settings, choice.value(), by_window)
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ from markcox.cohort import stage as cohort_stage
 from markcox.findings import Findings
 from markcox.ingest import stage as ingest_stage
 from markcox.model.bandwidth import choice
-from markcox.model.data.model_data import prepare
+from markcox.model.imputation.pooled import fit_imputations
+from markcox.model.imputation.stacked import prepare_imputations
 from markcox.model.settings import ModelSettings
-from markcox.model.solver.window_fit import fit_window
 from markcox.model.threads import at_most, tasks_at_once
 from markcox.releases import release
 from markcox.report.text.markdown import attrition_markdown, results_markdown
@@ -76,7 +76,7 @@ def _record_stage(
 def prepare_model(plan: Plan, records: Records) -> PreparedModel:
     def fill(into: Path) -> dict[str, Any]:
         table = pl.read_parquet(records[-1].folder / "gaps.parquet", glob=False)
-        data = prepare(table, plan.settings)
+        data = prepare_imputations(table, plan.settings)
         save_value(data, into)
         return {
             "mark_range": [float(data.scale.low), float(data.scale.high)],
@@ -109,7 +109,7 @@ def fit_mark(plan: Plan, mark: MarkToFit) -> MarkFit:
 
     def fill(into: Path) -> None:
         with _fit_slots(tasks_at_once(data.facts["working_bytes"])):
-            save_value(fit_window(data.value(), mark.window), into)
+            save_value(fit_imputations(data.value(), mark.window), into)
 
     key = cache_key("fit", mark.model.identity, asdict(mark.window))
     return MarkFit(mark, cached(plan, mark.task_name, key, fill))

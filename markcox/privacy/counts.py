@@ -116,6 +116,17 @@ def publish(findings: Findings, smallest: int, fit: "FittedModel | None" = None)
     )
 
 
+def without_stacked_counts(findings: Findings) -> Findings:
+    """For stacked imputations. A count of their rows is a multiple of one that may be small."""
+    text = "Counts of rows are not shown, since each imputation repeats them."
+    notes = [
+        Note(code=note.code, text=note.worded(_some(note)))
+        for note in findings.notes
+    ]
+    notes.append(Note(code="stacked_rows", text=text))
+    return findings.model_copy(update={"sources": [], "checks": [], "notes": notes})
+
+
 def _steps(findings: Findings, fit: "FittedModel | None") -> list[AttritionStep]:
     """The cohort's rules, and then the fit's own: it drops subjects with a missing covariate."""
     steps = list(findings.attrition)
@@ -273,5 +284,8 @@ def _worded(note: Note, ledger: Ledger) -> str:
     if note.count is None:
         return note.text
     shown = ledger.show(note.count)
-    some = "Some" if note.text.startswith("{count}") else "some"
-    return note.worded(some if shown == WITHHELD else str(shown))
+    return note.worded(_some(note) if shown == WITHHELD else str(shown))
+
+
+def _some(note: Note) -> str:
+    return "Some" if note.text.startswith("{count}") else "some"

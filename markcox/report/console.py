@@ -3,7 +3,7 @@
 from rich.console import Console
 
 from markcox.findings import Findings
-from markcox.privacy.counts import Published, publish
+from markcox.privacy.counts import Published, publish, without_stacked_counts
 from markcox.report.formats.terminal import print_table, print_text
 from markcox.report.tables.quality import attrition_table, quality_tables
 from markcox.report.text.verdict import verdict
@@ -33,6 +33,8 @@ def print_verdict(results: RunResults, console: Console) -> None:
 
 
 def print_findings(findings: Findings, study: Study, console: Console) -> None:
+    if study.model.imputation:
+        findings = without_stacked_counts(findings)
     published, words = publish(findings, study.report.smallest_count), Wording.of(study)
     for table in quality_tables(published, words).values():
         print_table(table, console)

@@ -11,7 +11,7 @@ from markcox.findings import Findings
 from markcox.model.data.terms import Term
 from markcox.model.settings import DIED
 from markcox.privacy.baselines import small_baselines
-from markcox.privacy.counts import Published, publish
+from markcox.privacy.counts import Published, publish, without_stacked_counts
 from markcox.privacy.rates import shareable_assessment, shareable_expected
 from markcox.report.formats.table import Table
 from markcox.report.tables.supplementary import supplementary_table
@@ -37,7 +37,10 @@ class RunResults:
 
     @cached_property
     def published(self) -> Published:
-        return publish(self.findings, self.study.report.smallest_count, self.fit)
+        findings = self.findings
+        if self.study.model.imputation:
+            findings = without_stacked_counts(findings)
+        return publish(findings, self.study.report.smallest_count, self.fit)
 
     @cached_property
     def wording(self) -> Wording:

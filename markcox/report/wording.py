@@ -170,6 +170,8 @@ class Wording:
             )
         if fit.settings.weights:
             notes.append(f"Weighted by {self.label(fit.settings.weights)}.")
+        if rest := fit.data.other_imputations:
+            notes.append(f"Pooled over {len(rest) + 1} imputations.")
         return replace(
             self, labels=labels, level_labels=levels, holds_for=holds_for, fit_notes=tuple(notes)
         )

@@ -54,6 +54,7 @@ class Model(Section):
     method: settings.Method = "marginal"
     formula: str | None = None
     weights: str | None = None
+    imputation: str | None = None
     pool_from: int = 3
     first_gap_only: bool = False
     order_by: str | None = None
@@ -156,4 +157,5 @@ class AnalysisSections(Section):
             pool_from=self.model.pool_from,
             interactions=formula.interactions,
             weights=self.model.weights,
+            imputation=self.model.imputation,
         )

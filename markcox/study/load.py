@@ -26,6 +26,16 @@ class Study(AnalysisSections, RecordSections):
         self.report.check_covariates(list(self.covariates))
         return self
 
+    @model_validator(mode="after")
+    def _imputations_are_gap_tables(self) -> Self:
+        if self.model.imputation and self.ready_sources != ["gaps"]:
+            raise InputError(
+                "model.imputation: this needs [sources.gaps], with the completed gap tables "
+                "stacked. Run the study without it, impute in patient_level/gaps.parquet, and "
+                "give the result to a second study."
+            )
+        return self
+
 
 def load_study(path: Path) -> Study:
     return parse_study(read_toml(path), path)

@@ -10,15 +10,12 @@ import openpyxl
 import polars as pl
 import pytest
 
-from markcox import Fit
+from markcox.api.fit import fit_gaps
 from markcox.cohort.stage import select_cohort
 from markcox.demo import write_demo
 from markcox.findings import Findings
 from markcox.gaps import build_gap_table
 from markcox.ingest.stage import ingest
-from markcox.model.bandwidth.choice import choose_windows
-from markcox.model.data.model_data import prepare
-from markcox.model.solver.window_fit import fit_window
 from markcox.pipeline.requests import run_requests
 from markcox.report import RunResults, write_report
 from markcox.study import load_study, parse_study
@@ -32,11 +29,7 @@ PROVENANCE = {
 
 
 def fitted(study, gaps, findings):
-    settings = study.model_settings()
-    data = prepare(gaps, settings)
-    choice = choose_windows(data, settings)
-    fits = [fit_window(data, window) for window in choice.windows]
-    fit = Fit(data, settings, choice, fits)
+    fit = fit_gaps(gaps, study.model_settings())
     extras = run_requests(fit, study.inference, study.prediction)
     return RunResults(study, fit, extras, findings, PROVENANCE)
 

@@ -93,7 +93,11 @@ def joint_tests_frame(
 
 
 def _adjusted_frame(rows: list[tuple[Any, ...]], names: list[str]) -> pl.DataFrame:
-    frame = pl.DataFrame(rows, schema=dict.fromkeys(names, pl.String) | _SCHEMA, orient="row")
+    schema = dict.fromkeys(names, pl.String) | _SCHEMA
+    return with_adjusted(pl.DataFrame(rows, schema=schema, orient="row"))
+
+
+def with_adjusted(frame: pl.DataFrame) -> pl.DataFrame:
     family = pl.col("hypothesis").replace({"decreasing": "increasing"})
     adjusted = pl.col("p_value").map_batches(_holm, pl.Float64).over(family)
     place = frame.columns.index("p_value") + 1

@@ -39,6 +39,7 @@ class WindowFit:
     events: int
     distinct_marks: int
     restart: Restart | None
+    other_imputations: tuple["WindowFit", ...] = ()  # if this is the fit to the first of several
 
     @property
     def is_reliable(self) -> np.ndarray:

@@ -35,6 +35,7 @@ def descriptive_table(fit: "FittedModel", published: Published, words: Wording) 
             "quartiles.",
             *[at_first_gap] * bool(changing),
             *["These values are not weighted."] * bool(fit.settings.weights),
+            *["Imputed values are those of the first imputation."] * bool(fit.settings.imputation),
             *published.explain(*counts),
             *words.caveats,
         ),

@@ -28,3 +28,11 @@ def adjustments(results: RunResults) -> Iterator[str]:
         )
         if fit.counts.zero_weights:
             yield "Those with a weight of 0 were excluded."
+    if others := fit.data.other_imputations:
+        yield (
+            f"The model was fitted to each of {len(others) + 1} imputations, with the same coding "
+            "and with windows chosen on the first. Estimates were pooled by Rubin's rules, with "
+            "Barnard and Rubin's degrees of freedom, and any tests of several coefficients by the "
+            "D2 rule of Li, Meng, Raghunathan and Rubin. Counts and descriptive statistics are "
+            "those of the first imputation."
+        )

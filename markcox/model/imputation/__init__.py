@@ -1,0 +1,1 @@
+"""Multiple imputations: one fit to each, pooled by Rubin's rules."""
