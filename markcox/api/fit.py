@@ -10,10 +10,9 @@ import polars as pl
 
 from markcox.errors import FitWarning, InputError, did_you_mean
 from markcox.model.bandwidth.choice import choose_windows
+from markcox.model.formula.parsing import read_formula
 from markcox.model.imputation.pooled import fit_imputations
 from markcox.model.imputation.stacked import prepare_imputations
-from markcox.model.threads import map_on_cores
-from markcox.model.formula.parsing import read_formula
 from markcox.model.settings import (
     GAP_COLUMNS,
     Covariate,
@@ -25,6 +24,7 @@ from markcox.model.settings import (
     Transform,
 )
 from markcox.model.solver.window_fit import fit_windows
+from markcox.model.threads import map_on_cores
 
 from .frames import as_polars
 from .result import Fit, PooledFit

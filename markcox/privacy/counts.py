@@ -119,10 +119,7 @@ def publish(findings: Findings, smallest: int, fit: "FittedModel | None" = None)
 def without_stacked_counts(findings: Findings) -> Findings:
     """For stacked imputations. A count of their rows is a multiple of one that may be small."""
     text = "Counts of rows are not shown, since each imputation repeats them."
-    notes = [
-        Note(code=note.code, text=note.worded(_some(note)))
-        for note in findings.notes
-    ]
+    notes = [Note(code=note.code, text=note.worded(_some(note))) for note in findings.notes]
     notes.append(Note(code="stacked_rows", text=text))
     return findings.model_copy(update={"sources": [], "checks": [], "notes": notes})
 

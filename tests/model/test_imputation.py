@@ -43,7 +43,11 @@ def test_against_coxph_and_rubins_rules_in_r(fit, stacked, data_folder, method):
     within = found.subgroups().filter(subgroup="payer = public")
     summed = found.combinations({"z if public": {"z": 1, "z:payer": 1}})
     names = ["estimate", "std_error", "conf_low", "p_value"]
-    for ours, rows in ((found.estimates, ~is_subgroup), (within, is_subgroup), (summed, is_subgroup)):
+    for ours, rows in (
+        (found.estimates, ~is_subgroup),
+        (within, is_subgroup),
+        (summed, is_subgroup),
+    ):
         assert_frame_equal(ours[names], wanted.filter(rows)[names], abs_tol=1e-6, rel_tol=0)
     weights = np.array([1, 0, 0, 1])
     assert weights @ found.covariance(52) @ weights == pytest.approx(within["std_error"][0] ** 2)
@@ -159,7 +163,9 @@ IS_ONE = (pl.col(".imp") == 2) & (SUBJECT == 1)
         ),
         (
             lambda rows: rows.with_columns(
-                pl.when(pl.col(".imp") == 2).then(pl.col("payer").str.to_uppercase()).otherwise("payer")
+                pl.when(pl.col(".imp") == 2)
+                .then(pl.col("payer").str.to_uppercase())
+                .otherwise("payer")
             ),
             "spelt differently",
         ),

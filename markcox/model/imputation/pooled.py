@@ -58,7 +58,9 @@ class PooledModel(FittedModel):
         each_data = (replace(data, other_imputations=()), *data.other_imputations)
         each_fits = zip(*((one, *one.other_imputations) for one in fits), strict=True)
         covariates = tuple(
-            replace(one, levels=term.levels, reference=term.reference) if term.is_categorical else one
+            replace(one, levels=term.levels, reference=term.reference)
+            if term.is_categorical
+            else one
             for one, term in zip(settings.covariates, self.terms, strict=False)
         )
         single = replace(settings, covariates=covariates, imputation=None)

@@ -23,7 +23,9 @@ def prepare_imputations(gaps: pl.DataFrame, settings: ModelSettings) -> ModelDat
     if settings.imputation is None:
         return prepare(gaps, settings)
     notes: list[Note] = []
-    found = [_prepared(name, rows, settings) for name, rows in _split(gaps, settings, notes).items()]
+    found = [
+        _prepared(name, rows, settings) for name, rows in _split(gaps, settings, notes).items()
+    ]
     ids = found[0].table.subjects["subject"]
     if not all(one.table.subjects["subject"].equals(ids) for one in found):
         raise InputError(
@@ -65,7 +67,8 @@ def _split(
     if gaps[name].n_unique() > limits.MAX_IMPUTATIONS + 1:
         raise miscounted
     parts = {
-        level_text(key): rows for (key,), rows in sorted(gaps.partition_by(name, as_dict=True).items())
+        level_text(key): rows
+        for (key,), rows in sorted(gaps.partition_by(name, as_dict=True).items())
     }
     # mice can put the incomplete data first, as number 0. Python's users start real ones from 0.
     lacking = {key: _empty_cells(rows, settings) for key, rows in parts.items()}
