@@ -1,7 +1,7 @@
 # The peer for methods_speed.py: the rates and conditional methods from survival::coxph.
 # Usage: Rscript methods_peer.R GAPS.csv WINDOWS.csv METHOD OUT.csv [REFERENCE.R]
 # GAPS is in time order, and WINDOWS has mark and bandwidth. REFERENCE.R, if given, defines
-# recurrent_reference(), which is then timed instead. Prints the seconds spent fitting.
+# recurrent_reference(), which is then timed instead. Prints the fitting's elapsed and processor seconds.
 suppressPackageStartupMessages(library(survival))
 arguments <- commandArgs(trailingOnly = TRUE)
 gaps <- read.csv(arguments[1], stringsAsFactors = TRUE)
@@ -35,6 +35,6 @@ if (length(arguments) > 4) {
 }
 seconds <- system.time(
   found <- peer(gaps, covariates, windows$mark, windows$bandwidth, 21600, arguments[3])
-)[["elapsed"]]
+)
 write.csv(found[c("estimate", "std_error")], arguments[4], row.names = FALSE)
-cat(seconds, "\n")
+cat(seconds[["elapsed"]], seconds[["user.self"]] + seconds[["sys.self"]], "\n")

@@ -2,7 +2,8 @@
 
     python benchmarks/methods_speed.py [fixed] [changing] [scaling] [checks] [--reference FILE.R]
 
-`fixed` and `changing` need R with survival, and `scaling` reads peak memory from Linux.
+`fixed` and `changing` need R with survival, and `scaling` reads peak memory from Linux. R takes
+minutes. On a busy machine, --processor-time compares with it by processor time, over all threads.
 """
 
 import argparse
@@ -10,6 +11,8 @@ import json
 import subprocess
 import sys
 import tempfile
+import time
+import timeit
 import warnings
 from functools import partial
 from itertools import product
@@ -46,7 +49,7 @@ def fit_paper(gaps, method, kind):
 
 
 def run_peer(gaps, method, kind, reference):
-    """R's seconds of fitting alone, and its estimates."""
+    """R's elapsed and processor seconds of fitting alone, and its estimates."""
     if kind == "changing":
         gaps = gaps.with_columns(last_mark=pl.col("mark").shift(fill_value=0).over("subject"))
     windows = pl.DataFrame({"mark": [*MARKS, None], "bandwidth": [*BANDWIDTHS, None]})
@@ -56,7 +59,7 @@ def run_peer(gaps, method, kind, reference):
         windows.write_csv(jobs)
         command = ["Rscript", HERE / "methods_peer.R", table, jobs, method, out]
         seconds = subprocess.check_output(command + ([reference] if reference else []))
-        return float(seconds), pl.read_csv(out)
+        return *map(float, seconds.split()), pl.read_csv(out)
 
 
 def race(kind, target, options):
@@ -64,9 +67,12 @@ def race(kind, target, options):
     for method in METHODS:
         ours = partial(fit_paper, gaps, method, kind)
         fit = ours()
-        (before,) = median_seconds(ours, repeats=9)  # on both sides of R, as a machine drifts
-        theirs, peer = run_peer(gaps, method, kind, options.reference)
-        mine = (before + median_seconds(ours, repeats=9)[0]) / 2
+        clock = time.process_time if options.processor_time else time.perf_counter
+        timed = partial(timeit.repeat, ours, timer=clock, repeat=9, number=1)
+        before = timed()  # on both sides of R, as a machine's speed drifts
+        elapsed, processor, peer = run_peer(gaps, method, kind, options.reference)
+        mine = (np.median(before) + np.median(timed())) / 2
+        theirs = processor if options.processor_time else elapsed
         apart = np.abs(fit.estimates[peer.columns].to_numpy() - peer.to_numpy()).max()
         print(
             f"{method}, {kind} covariates ({fit.counts.gaps:,} gaps): markcox {mine:.3f} s, R "
@@ -131,6 +137,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--reference", help="an R file to time in place of our own peer")
+    parser.add_argument("--processor-time", action="store_true")
     parser.add_argument("--measure", nargs=4, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
