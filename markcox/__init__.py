@@ -6,6 +6,7 @@ The names here are the public interface. Subpackages are internal, and may chang
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from . import _fork  # noqa: F401 (it must watch for forks from the start)
 from ._lazy import lazy_exports
 from .errors import FitWarning, InputError
 

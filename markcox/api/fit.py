@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from markcox.model.formula.parsing import read_formula
 from markcox.model.imputation.pooled import fit_imputations
 from markcox.model.imputation.stacked import prepare_imputations
 from markcox.model.settings import (
+    CROSSING,
     GAP_COLUMNS,
     Covariate,
     Kernel,
@@ -26,7 +28,7 @@ from markcox.model.settings import (
 from markcox.model.solver.window_fit import fit_windows
 from markcox.model.threads import map_on_cores
 
-from .frames import as_polars
+from .frames import as_polars, crossed, with_text_ids
 from .result import Fit, PooledFit
 
 # These follow from the data as a matter of course, so they are kept in `Fit.warnings` alone.
@@ -55,7 +57,7 @@ def fit(
     degree: int = 0,
     first_gap_only: bool = False,
     order_by: str | None = None,
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     cluster: str | None = None,
     unknown_mark_model: Sequence[str] | None = None,
     confidence: float = 0.95,
@@ -87,7 +89,8 @@ def fit(
         degree: 0 for the paper's local-constant fit, 1 for the local-linear fit.
         first_gap_only: Use each subject's first gap, by `order_by` or else by row order.
         order_by: A column that puts each subject's gaps in time order.
-        strata: A column whose values each have their own baseline hazard.
+        strata: A column whose values each have their own baseline hazard, or a list of columns
+            whose combinations do.
         cluster: A column to cluster the variance by, in place of the subject.
         unknown_mark_model: Columns (or "gap") that predict whether a mark is known, for
             inverse-probability weights. By default, events of unknown mark count at no mark.
@@ -97,23 +100,17 @@ def fit(
     Raises:
         InputError: For a fault in the arguments or the table.
     """
-    names = _listed(covariates) or ()
+    names, layers = _names(covariates) or (), _names(strata) or ()
     terms = read_formula(formula, names)
     names += tuple(name for name in terms.names if name not in names)
-    reference, cuts, levels = reference or {}, cuts or {}, levels or {}
-    for argument, given in (("reference", reference), ("cuts", cuts), ("levels", levels)):
-        if not isinstance(given, Mapping):
-            raise InputError(f"{argument}: give a dict, keyed by covariate.")
-        for name in given:
-            if name not in names:
-                hint = did_you_mean(name, names) or " Add it, or remove it here."
-                raise InputError(f"{argument}: '{name}' is not among the covariates.{hint}")
+    reference = _by_covariate("reference", reference, names)
+    cuts, levels = _by_covariate("cuts", cuts, names), _by_covariate("levels", levels, names)
     is_list = isinstance(bandwidth, Iterable) and not isinstance(bandwidth, str | Mapping)
     settings = ModelSettings(
         covariates=tuple(
             Covariate(
                 name,
-                reference=reference.get(name),
+                reference=_plain(reference.get(name)),
                 cuts=_listed(cuts.get(name)),
                 levels=_listed(levels.get(name)),
                 missing=missing,
@@ -129,20 +126,24 @@ def fit(
         kernel=kernel,
         degree=degree,
         first_gap_only=first_gap_only,
-        order_by=order_by,
-        strata=strata,
-        cluster=cluster,
-        unknown_mark_model=_listed(unknown_mark_model),
+        order_by=_name(order_by),
+        strata=CROSSING.join(layers) or None,
+        crossed_strata=layers if len(layers) > 1 else (),
+        cluster=_name(cluster),
+        unknown_mark_model=_names(unknown_mark_model),
         confidence=confidence,
         seed=seed,
         method=method,
         pool_from=pool_from,
         interactions=terms.interactions,
-        weights=weights,
-        imputation=imputation,
+        weights=_name(weights),
+        imputation=_name(imputation),
     )
-    used = [*GAP_COLUMNS, *settings.columns, *settings.optional_columns]
-    result = fit_gaps(as_polars(gaps, "gaps", used), settings)
+    used = [*GAP_COLUMNS, *settings.columns, *settings.optional_columns, *layers]
+    table = with_text_ids(as_polars(gaps, "gaps", used), ["subject", settings.cluster, *layers])
+    if settings.crossed_strata:
+        table = table.with_columns(crossed(table, layers, str(settings.strata)))
+    result = fit_gaps(table, settings)
     for note in result.warnings:
         if note.code not in _ROUTINE_NOTES:
             warnings.warn(str(note), FitWarning, stacklevel=2)
@@ -164,4 +165,33 @@ def _listed(values: Any) -> Any:
         return None
     if isinstance(values, str) or not isinstance(values, Iterable):
         values = [values]
-    return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
+    return tuple(map(_plain, values))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.float32 | np.float16):  # as it was written: 0.1, not 0.10000000149
+        return float(str(value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _name(column: Any) -> Any:
+    """pandas allows a whole number as a column's name."""
+    return str(column) if isinstance(column, Integral) else column
+
+
+def _names(columns: Any) -> Any:
+    listed = _listed(columns)
+    if listed and not all(isinstance(column, str | Integral) for column in listed):
+        raise InputError("Columns are given by name. Pass their names, and not their values.")
+    return listed and tuple(map(_name, listed))
+
+
+def _by_covariate(argument: str, given: Any, names: Sequence[str]) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{argument}: give a dict, keyed by covariate.")
+    found = {str(name): value for name, value in (given or {}).items()}
+    for name in found:
+        if name not in names:
+            hint = did_you_mean(name, names) or " Add it, or remove it here."
+            raise InputError(f"{argument}: '{name}' is not among the covariates.{hint}")
+    return found

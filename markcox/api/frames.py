@@ -1,36 +1,85 @@
 """Takes a caller's Polars or pandas frame."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import polars as pl
 
-from markcox.errors import InputError
-from markcox.model.data.terms import level_text
+from markcox._fork import before_using_polars
+from markcox.errors import InputError, did_you_mean
+from markcox.model.data.terms import as_written, level_text, merge_spellings
+from markcox.model.settings import CROSSING
 
 
 def as_polars(frame: Any, argument: str, needed: Sequence[str] | None = None) -> pl.DataFrame:
-    """From pandas, only the `needed` columns are converted. By default, all are."""
+    """From pandas, only the `needed` columns are converted. By default, all are.
+
+    Names become text, and a named level of the index counts as a column.
+    """
+    before_using_polars()
     if isinstance(frame, pl.LazyFrame):
         return frame.collect()
     if isinstance(frame, pl.DataFrame):
         return frame
     if not hasattr(frame, "iloc") or not hasattr(frame, "columns"):
         raise InputError(f"{argument}: give a Polars or pandas DataFrame.")
-    names = list(frame.columns)
-    needed = names if needed is None else needed
-    for name in needed:
+    names = list(map(str, frame.columns))
+    in_index = {
+        str(name): level
+        for level, name in enumerate(frame.index.names)
+        if name is not None and str(name) not in names
+    }
+    columns = []
+    for name in [*names, *in_index] if needed is None else dict.fromkeys(needed):
         if names.count(name) > 1:
             raise InputError(f"{argument}: two columns are named '{name}'. Keep one.")
+        if name in names:
+            columns.append(_from_pandas(name, frame.iloc[:, names.index(name)]))
+        elif name in in_index:
+            values = frame.index.get_level_values(in_index[name])
+            columns.append(_from_pandas(name, values.to_series().reset_index(drop=True)))
+        elif name == "subject":
+            raise InputError(
+                f"{argument}: there is no column 'subject'. Give the column of ids that name. If "
+                'they are in the index, use .rename_axis("subject").'
+            )
     # The other columns are kept by name alone, for a suggestion when a name is misspelt.
-    unused = [pl.lit(None).alias(str(name)) for name in set(names) - set(needed)]
-    return pl.DataFrame([_from_pandas(frame[n]) for n in needed if n in frame]).with_columns(unused)
+    unused = set(names) - {column.name for column in columns}
+    return pl.DataFrame(columns).with_columns(pl.lit(None).alias(name) for name in unused)
 
 
-def _from_pandas(column: Any) -> pl.Series:
+def with_text_ids(frame: pl.DataFrame, names: Iterable[str | None]) -> pl.DataFrame:
+    """An id may be of any type, such as a UUID or a tuple, since it is only ever compared."""
+    for name in {name for name in names if name and name in frame.columns}:
+        kind = frame.schema[name]
+        if kind.is_nested() or kind in (pl.Object, pl.Binary):
+            text = [None if value is None else str(value) for value in frame[name].to_list()]
+            frame = frame.with_columns(pl.Series(name, text, pl.String))
+    return frame
+
+
+def crossed(frame: pl.DataFrame, names: Sequence[str], alias: str) -> pl.Series:
+    """A column with one value for each combination of these, which is null if any of them is."""
+    parts = []
+    for name in names:
+        if name not in frame.columns:
+            hint = did_you_mean(name, frame.columns) or " Add it, or correct the name."
+            raise InputError(f"The gap table has no column '{name}'.{hint}")
+        values = merge_spellings(as_written(frame[name]), [])
+        values = values.fill_nan(None) if values.dtype.is_float() else values
+        distinct = values.drop_nulls().unique()
+        texts = pl.Series(list(map(level_text, distinct)), dtype=pl.String)
+        parts.append(values.replace_strict(distinct, texts, default=None, return_dtype=pl.String))
+    joined = pl.select(pl.concat_str(parts, separator=CROSSING).alias(alias)).to_series()
+    if joined.drop_nulls().n_unique() < pl.DataFrame(parts).drop_nulls().n_unique():
+        raise InputError(f"strata: commas in the values of {alias} run together. Remove them.")
+    return joined
+
+
+def _from_pandas(name: str, column: Any) -> pl.Series:
     """Without Polars' own conversion, which needs pyarrow for text."""
-    name = str(column.name)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
         values = column.to_numpy()
         if column.dtype.kind in "Mm":  # pandas may count in seconds, which Polars cannot
@@ -41,9 +90,18 @@ def _from_pandas(column: Any) -> pl.Series:
         codes = pl.Series(column.cat.codes.to_numpy().astype(np.int32)).replace(-1, None)
         return levels.cast(pl.Enum(levels.unique(maintain_order=True))).gather(codes)
     if zone := getattr(column.dtype, "tz", None):
-        in_utc = _from_pandas(column.dt.tz_convert(None)).dt.replace_time_zone("UTC")
+        in_utc = _from_pandas(name, column.dt.tz_convert(None)).dt.replace_time_zone("UTC")
         is_named = "/" in str(zone)  # Polars knows no fixed offsets
         return in_utc.dt.convert_time_zone(str(zone)) if is_named else in_utc
     cells = column.astype(object).where(column.notna(), None)
-    plain = [cell.item() if isinstance(cell, np.generic) else cell for cell in cells]
-    return pl.Series(name, plain, strict=False)
+    plain = [_plain(cell) for cell in cells]
+    is_single = str(column.dtype) in ("Float32", "float[pyarrow]")
+    return pl.Series(name, plain, pl.Float32 if is_single else None, strict=False)
+
+
+def _plain(cell: Any) -> Any:
+    if isinstance(cell, tuple):
+        return str(tuple(map(_plain, cell)))
+    if isinstance(cell, np.generic):
+        return cell.item()
+    return str(cell) if isinstance(cell, UUID) else cell

@@ -11,7 +11,7 @@ from markcox.gaps.conversion import Converted, from_events, from_intervals
 from markcox.gaps.input_table import InputTable
 from markcox.study.sources import Holes, LateEntry, SameTime
 
-from .frames import as_polars
+from .frames import as_polars, with_text_ids
 
 
 def gaps_from_events(
@@ -139,7 +139,8 @@ def _input_table(
     label: str, given: Any, headers: Mapping[str, str], optional: tuple[str, ...] = ()
 ) -> InputTable:
     """An `optional` role may be absent, unless the caller gave it another name."""
-    frame = as_polars(given, label)
+    headers = {role: str(header) for role, header in headers.items()}
+    frame = with_text_ids(as_polars(given, label), [headers["subject"]])
     for role, header in headers.items():
         if header not in frame.columns and not (role in optional and header == role):
             hint = did_you_mean(str(header), frame.columns)

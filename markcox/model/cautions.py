@@ -1,6 +1,6 @@
 """What a reader of the estimates should know, in plain words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import compress
 
 import numpy as np
@@ -8,10 +8,11 @@ import numpy as np
 from markcox.findings import Note
 from markcox.model.bandwidth.blurring import window_statuses
 from markcox.model.data.model_data import ModelData
+from markcox.model.settings import ModelSettings
 from markcox.model.solver.window_fit import WindowFit
 
 from . import status
-from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, SMALL_PROBABILITY, THIN_WINDOW, UNEVEN_WEIGHTS
+from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, MARKS_UP_TO_ONE, SMALL_PROBABILITY, THIN_WINDOW, UNEVEN_WEIGHTS
 
 _MOST_NAMED = 8
 _TOO_WIDE = {
@@ -20,8 +21,9 @@ _TOO_WIDE = {
 }
 
 
-def data_cautions(data: ModelData) -> Iterator[Note]:
+def data_cautions(data: ModelData, settings: ModelSettings) -> Iterator[Note]:
     counts = data.counts
+    yield from _slips(data, settings)
     if np.count_nonzero(np.bincount(data.events.subject)) <= FEW_SUBJECTS:
         yield Note(
             code="too_little_data",
@@ -59,12 +61,41 @@ def data_cautions(data: ModelData) -> Iterator[Note]:
                 "unknown_mark_model.",
                 count=unlikely,
             )
-    elif counts.unknown_marks:
+    elif counts.unknown_marks and (settings.marks or counts.unknown_marks < counts.events):
         yield Note(
             code="unknown_marks",
             text="{count} events have an unknown mark. They end a gap, and count in the "
             "non-mark-specific model, but at no mark.",
             count=counts.unknown_marks,
+        )
+
+
+def _slips(data: ModelData, settings: ModelSettings) -> Iterator[Note]:
+    """Input that can be fitted, but is more likely a slip than meant."""
+    scale, marks = data.scale, np.array(settings.marks, dtype=float)
+    if len(marks) and ((marks >= 0) & (marks <= 1)).all() and scale.high > 1:
+        known = data.events.mark[~np.isnan(data.events.mark)]
+        few = MARKS_UP_TO_ONE * len(known)
+        if np.count_nonzero((known > 0) & (known <= 1)) < few < np.count_nonzero(known > 1):
+            yield Note(
+                code="marks_on_unit_scale",
+                text="The marks to estimate at are all from 0 to 1, and nearly all of the data's "
+                "are larger, so they seem to be on the unit scale. Give marks in the data's own "
+                "units. Only bandwidths are on the unit scale.",
+            )
+    widths = settings.bandwidth_grid or settings.bandwidth
+    if len(marks) and not isinstance(widths, str | Mapping | None) and np.median(widths) > 1:
+        yield Note(
+            code="bandwidth_in_own_units",
+            text="A bandwidth above 1 spans the whole range of marks, so it seems to be in the "
+            "marks' own units, such as OME. Bandwidths are on the unit scale, where that range is "
+            "0 to 1: for example, 0.05 reaches a twentieth of it to each side.",
+        )
+    if data.method == "marginal" and data.table.gaps["event"].all():
+        yield Note(
+            code="no_censored_gap",
+            text="No gap is censored, so subjects with no event seem to be missing, which biases "
+            "ratios towards 1. Give each of them a row with event = 0 and its length of follow-up.",
         )
 
 

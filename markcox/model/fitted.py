@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from markcox import limits
+from markcox._fork import before_using_polars
 from markcox.errors import InputError
 from markcox.model.bandwidth.blurring import with_window_statuses
 from markcox.model.bandwidth.choice import WindowChoice, windows_at
@@ -63,7 +64,7 @@ class FittedModel:
         choice: WindowChoice,
         fits: Sequence[WindowFit],
     ) -> None:
-        self.data = data
+        self._data = data
         self.settings = replace(
             settings, mark_range=(data.scale.low, data.scale.high), bandwidth=choice.rule
         )
@@ -76,7 +77,7 @@ class FittedModel:
         self.bandwidth_criterion = choice.criterion
         self.warnings = (
             *data.notes,
-            *data_cautions(data),
+            *data_cautions(data, settings),
             *choice.notes,
             *fit_cautions(data, fits, self.estimates["status"].to_list()),
         )
@@ -84,6 +85,11 @@ class FittedModel:
         self._marked = choice.windows[:-1]
         self._leading = data  # chooses further windows and grids, which imputations must share
         self._joints: dict[tuple[frozenset[float], int], Joint] = {}
+
+    @property
+    def data(self) -> ModelData:
+        before_using_polars()  # every result starts from here, also in a worker that inherited it
+        return self._data
 
     def analysed_gaps(self) -> pl.DataFrame:
         """The subjects analysed, a row a gap, with covariates as coded. Patient-level."""

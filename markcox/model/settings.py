@@ -17,6 +17,7 @@ Missing = Literal["drop", "unknown"]
 Level = str | bool | int | float
 
 GAP_COLUMNS = ("subject", "gap", "event", "mark")
+CROSSING = ", "  # joins the names, and the values, of several columns of strata
 DIED = "died"  # an optional column: whether the subject's follow-up ended in death
 EVENT_NUMBER = "event_number"
 # Covariates that are derived from a subject's gaps, unless the table has a column of that name.
@@ -137,6 +138,7 @@ class ModelSettings:
     method: Method = "marginal"
     pool_from: int = 3  # under "conditional", gaps from this number on share one baseline
     interactions: tuple[tuple[str, ...], ...] = ()  # the covariates of each
+    crossed_strata: tuple[str, ...] = ()  # the columns that `strata` was made from, if several
     weights: str | None = None
     imputation: str | None = None  # the column that numbers stacked imputations
 

@@ -45,6 +45,9 @@ FEW_SUBJECTS = 10
 # A mark further beyond the observed ones than this share of their span is an extrapolation.
 BEYOND_THE_DATA = 0.05
 
+# If under this share of events has a mark from 0 to 1, a fit at such marks alone is a slip.
+MARKS_UP_TO_ONE = 0.02
+
 # The usual least for a regression, and so for a window that markcox chooses by itself.
 EVENTS_A_COEFFICIENT = 10
 FEWEST_EVENTS = 50

@@ -12,7 +12,7 @@ from markcox.model.settings import Covariate, ModelSettings
 from .gap_table import GapTable, is_complete
 from .history import code_history
 from .order import is_first_gap
-from .terms import code, level_text, merge_spellings
+from .terms import as_written, code, level_text, merge_spellings
 
 _MISSING_CURE = 'To keep them as a level, set missing = "unknown"; a number needs cuts for that.'
 
@@ -29,7 +29,7 @@ def code_table(table: GapTable, settings: ModelSettings, notes: list[Note]) -> G
             _refuse_copy_of_id(column, ids)
             column = code(covariates[column.name], column, notes)
         elif column.dtype.is_float():
-            column = column.fill_nan(None)
+            column = as_written(column).fill_nan(None)
         else:
             column = merge_spellings(column, notes)
         columns.append(column)

@@ -12,6 +12,7 @@ from markcox.model.settings import DIED, GAP_COLUMNS, HISTORY, ModelSettings
 
 from .history import derive_history
 from .order import in_time_order, is_first_gap, require_censored_last, require_time_order
+from .terms import as_written
 
 _ROWS_A_CHECK = 100_000  # so that checking the covariates never copies the whole table
 _OTHER_METHODS = 'method = "rates" or method = "conditional"'
@@ -51,6 +52,8 @@ def is_complete(columns: pl.DataFrame) -> pl.Series:
 
 def read_gap_table(table: pl.DataFrame, settings: ModelSettings) -> GapTable:
     derived = tuple(n for n in settings.subject_columns if n in HISTORY and n not in table.columns)
+    if "mark" not in table.columns and not settings.marks and "previous_mark" not in derived:
+        table = table.with_columns(mark=pl.lit(None, pl.Float64))
     _require_columns(table, settings, derived)
     _refuse(table["subject"].is_null(), "subject", "this is empty. Every gap needs its subject.")
     gaps = _checked_gaps(table, settings).with_columns(
@@ -144,7 +147,10 @@ def _numbers(column: pl.Series) -> pl.Series:
 
 
 def _checked_gaps(table: pl.DataFrame, settings: ModelSettings) -> pl.DataFrame:
-    gap, event, mark = (_numbers(table[name]) for name in ("gap", "event", "mark"))
+    gap = table["gap"]
+    if isinstance(gap.dtype, pl.Duration):
+        gap = gap.dt.total_days(fractional=True)
+    gap, event, mark = map(_numbers, (gap, table["event"], as_written(table["mark"])))
     _refuse(gap.is_null(), "gap", "this is empty. Give the time since the last event.")
     _refuse(
         (gap < 0) | gap.is_infinite(),

@@ -66,6 +66,7 @@ class ModelData:
     kernel: Kernel
     degree: int
     strata: pl.Series | None  # their names, in the order of their numbers
+    crossed_strata: tuple[str, ...]
     cluster_sums: csr_array | None  # clusters x subjects
     known_marks: KnownMarkModel | None
     subject_weight: FloatArray  # with a mean of 1
@@ -171,6 +172,7 @@ def arrange(table: GapTable, settings: ModelSettings, design: Design | None = No
         kernel=settings.kernel,
         degree=settings.degree,
         strata=strata,
+        crossed_strata=settings.crossed_strata,
         cluster_sums=cluster_sums,
         known_marks=known_marks,
         subject_weight=np.ones(subjects.height) if weight is None else weight,

@@ -15,6 +15,7 @@ from markcox.model.settings import Covariate, Level, Spline, is_number
 UNKNOWN = "Unknown"
 # Past this many levels, a covariate with a level for every other subject is taken for an id.
 _LEVELS_OF_AN_ID = 20
+_LARGEST_SINGLE = 3e38
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ class Term:
 
     def level_of(self, value: Level) -> str | None:
         """The level that a user means: by its name, or for bands by a value inside one."""
+        if isinstance(value, np.float32 | np.float16):
+            value = float(str(value))
         if self.cuts and is_number(value):
             return _band_names(self.cuts)[np.searchsorted(self.cuts, value, side="right")]
         by_key = {level_key(level): level for level in self.levels}
@@ -52,6 +55,9 @@ class Term:
         answers = {YES_NO.get(k): k for k in by_key if k != level_key(UNKNOWN)}
         if key not in by_key and key in YES_NO and set(answers) == {True, False}:
             key = answers[YES_NO[key]]
+        if key not in by_key and is_number(value) and abs(float(value)) < _LARGEST_SINGLE:
+            single = np.float32(value)  # a value that was read out of a float32 column
+            key = level_key(level_text(float(str(single)))) if float(single) == value else key
         return by_key.get(key)
 
 
@@ -59,6 +65,15 @@ def level_text(value: Level) -> str:
     if isinstance(value, bool):
         return "Yes" if value else "No"
     return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def as_written(values: pl.Series) -> pl.Series:
+    """Widens a short float to the decimal that it stands for: 0.1, and not 0.10000000149."""
+    if not values.dtype.is_float() or values.dtype == pl.Float64:
+        return values
+    distinct, place = np.unique(values.to_numpy(), return_inverse=True)
+    text = pl.Series(distinct) if values.dtype == pl.Float32 else pl.Series(distinct.astype(str))
+    return text.cast(pl.String).cast(pl.Float64).fill_nan(None).gather(place).alias(values.name)
 
 
 def _band_names(cuts: tuple[float, ...]) -> list[str]:
@@ -74,6 +89,12 @@ def code(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Serie
             f"{place}: this is a date or time. Derive a number from it, such as a year."
         )
     is_numeric = values.dtype.is_numeric() or values.dtype == pl.Null
+    cuts = np.array(covariate.cuts or (), dtype=float)
+    if covariate.cuts and values.dtype.is_float():
+        with np.errstate(over="ignore"):  # a cut must be as rounded as the values that equal it
+            cuts = cuts.astype(values[:0].to_numpy().dtype)
+    elif covariate.wants_levels:
+        values = as_written(values)
     if is_numeric:
         array = values.cast(pl.Float64).to_numpy()
         if np.isinf(array).any():
@@ -83,7 +104,7 @@ def code(covariate: Covariate, values: pl.Series, notes: list[Note]) -> pl.Serie
         if not is_numeric:
             raise InputError(f"{place}: cuts need numbers, and this column is text. Remove cuts.")
         bands = _band_names(covariate.cuts)
-        band = np.searchsorted(covariate.cuts, values.to_numpy(), side="right")
+        band = np.searchsorted(cuts, values.to_numpy(), side="right")
         coded = pl.Series(values.name, bands, dtype=pl.Enum(bands)).gather(band)
         coded = coded.scatter(values.is_null().arg_true(), None) if values.has_nulls() else coded
     elif values.dtype == pl.Boolean:

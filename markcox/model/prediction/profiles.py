@@ -13,7 +13,7 @@ from markcox.model.data.methods import baseline_number
 from markcox.model.data.model_data import ModelData
 from markcox.model.data.order import is_first_gap
 from markcox.model.data.terms import Term, level_text
-from markcox.model.settings import EVENT_NUMBER, Level, is_number
+from markcox.model.settings import CROSSING, EVENT_NUMBER, Level, is_number
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ def read_profile(data: ModelData, given: Mapping[str, Level]) -> Profile:
     Where it matters which of a subject's gaps is meant, `event_number` says. By default it is 1.
     """
     design, strata = data.design, data.strata
+    given = _with_crossed_stratum(data, {str(name): value for name, value in given.items()})
     known = [term.name for term in design.covariates] + ([] if strata is None else [strata.name])
     has_order = data.method == "conditional" or bool(data.table.derived)
     for name in given:
@@ -75,6 +76,19 @@ def _baseline(data: ModelData, stratum: int, number: int) -> int:
     if data.method != "conditional":
         return stratum
     return int(baseline_number(np.array(stratum), np.array(number), data.pool_from))
+
+
+def _with_crossed_stratum(data: ModelData, given: dict[str, Level]) -> dict[str, Level]:
+    """Several columns of strata are one to the model, and a profile sets each of them."""
+    parts = data.crossed_strata
+    if not given.keys() & parts:
+        return given
+    if lacking := [name for name in parts if name not in given]:
+        raise InputError(f"profile: each stratum has its own baseline. Set {lacking[0]} too.")
+    stratum = CROSSING.join(level_text(given[name]) for name in parts)
+    covariates = {term.name for term in data.design.covariates}
+    others = {name: given[name] for name in given if name not in parts or name in covariates}
+    return others | {CROSSING.join(parts): stratum}
 
 
 def _event_number(given: Mapping[str, Level]) -> int:
