@@ -12,7 +12,14 @@ from markcox.model.settings import ModelSettings
 from markcox.model.solver.window_fit import WindowFit
 
 from . import status
-from .tolerances import FEW_CLUSTERS, FEW_SUBJECTS, MARKS_UP_TO_ONE, SMALL_PROBABILITY, THIN_WINDOW, UNEVEN_WEIGHTS
+from .tolerances import (
+    FEW_CLUSTERS,
+    FEW_SUBJECTS,
+    MARKS_UP_TO_ONE,
+    SMALL_PROBABILITY,
+    THIN_WINDOW,
+    UNEVEN_WEIGHTS,
+)
 
 _MOST_NAMED = 8
 _TOO_WIDE = {

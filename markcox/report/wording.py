@@ -207,7 +207,8 @@ class Wording:
             steps = (self.relative_to(p) for p in term.parts if not p.levels and p.per != 1)
             return ", ".join(["ratio of ratios", *steps])
         if term.reference is not None:
-            return f"ref: {self.level(term.name, term.reference)}"
+            kind = "spline, " * (term.spline is not None)
+            return f"{kind}ref: {self.level(term.name, term.reference)}"
         return "per unit" if term.per == 1 else f"per {number(term.per)} units"
 
     def with_unit(self, text: str) -> str:

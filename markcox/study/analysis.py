@@ -101,7 +101,7 @@ class AnalysisSections(Section):
     def _settings_agree(self) -> Self:
         """Finds now what would otherwise be found only after the fit."""
         model = self.model_settings()
-        terms = [*self.covariates, *(":".join(names) for names in model.interactions)]
+        terms = self.term_names()
         for trend in self.inference.trends:
             _require_among(trend.covariate, terms, "inference.trends")
         for key in ("combinations", "joint_tests"):
@@ -119,6 +119,10 @@ class AnalysisSections(Section):
             if model.strata and model.strata not in profile:
                 raise InputError(f"{place}: each stratum has its own baseline. Set {model.strata}.")
         return self
+
+    def term_names(self) -> list[str]:
+        """The covariates and their interactions, as results name them."""
+        return [*self.covariates, *map(":".join, self.model_settings().interactions)]
 
     def model_settings(self) -> ModelSettings:
         """Everything that can change an estimate, and nothing else."""

@@ -23,7 +23,7 @@ class Study(AnalysisSections, RecordSections):
 
     @model_validator(mode="after")
     def _report_names_covariates(self) -> Self:
-        self.report.check_covariates(list(self.covariates))
+        self.report.check_covariates(self.term_names())
         return self
 
     @model_validator(mode="after")

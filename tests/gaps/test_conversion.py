@@ -190,7 +190,7 @@ def test_faulty_intervals_are_refused_by_name(rows, said):
 
 
 def test_data_without_marks_can_be_fitted():
-    rows = [(k, 0, 1 + k % 7, 1, None, k % 2) for k in range(60)]
+    rows = [(k, 0, 1 + k % 7, int(k > 5), None, k % 2) for k in range(60)]
     gaps = gaps_from_intervals(intervals(*rows, extra="z").drop("mark"), mark=None)
     assert markcox.fit(gaps, ["z"]).estimates["hazard_ratio"].is_finite().all()
 

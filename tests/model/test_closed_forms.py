@@ -33,7 +33,8 @@ def test_with_one_time_the_fit_is_a_ratio_of_weighted_rates(fit):
     # The delta method's variance of a log mean, for each group.
     variance = 2 * 0.125**2 / 1.75**2 + (0.5**2 + 2 * 0.25**2) / 0.75**2
     assert at_mark["std_error"] == pytest.approx(sqrt(variance))
-    assert at_mark["conf_high"] == pytest.approx(3.5 * exp(1.959964 * sqrt(variance)))
+    critical = 2.446912  # of Student's t with 6 degrees of freedom, since the events are few
+    assert at_mark["conf_high"] == pytest.approx(3.5 * exp(critical * sqrt(variance)))
     assert at_mark["p_value"] == pytest.approx(erfc(log(3.5) / sqrt(2 * variance)))
     assert (at_mark["events"], overall["events"], overall["mark"]) == (3, 4, None)
 

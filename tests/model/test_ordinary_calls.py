@@ -68,12 +68,16 @@ def test_float32_values_that_equal_a_cut_or_a_reference(fit, gaps, kind, given):
     ):
         found = [fit(narrow, ["x"], **ours), fit(wide, ["x"], **wanted)]
         assert_frame_equal(*(one.estimates.drop("level") for one in found))
-        chances = [one.predict({"x": x}, [5]) for one, x in zip(found, [given(0.7), 0.7], strict=True)]
+        chances = [
+            one.predict({"x": x}, [5]) for one, x in zip(found, [given(0.7), 0.7], strict=True)
+        ]
         assert_frame_equal(*chances)
 
 
 def test_float32_marks_and_strata(fit, make_gaps):
-    wide = make_gaps(doses=10).with_columns(pl.col("mark").round(1), x=(pl.col("site") / 10).round(1))
+    wide = make_gaps(doses=10).with_columns(
+        pl.col("mark").round(1), x=(pl.col("site") / 10).round(1)
+    )
     found = [
         fit(table, ["z"], [0.7], bandwidth=0.2, strata="x").predict({"x": 0.1}, [5], cuts=[0.7])
         for table in (wide, wide.cast({"mark": pl.Float32, "x": pl.Float32}))
@@ -93,7 +97,8 @@ def test_without_marks_the_column_is_not_needed(fit, gaps, method):
 def test_first_gaps_take_the_first_value_of_a_covariate_that_changes(fit, gaps):
     is_first = pl.col("subject").is_first_distinct()
     changing = gaps.with_columns(
-        age=pl.when(is_first).then("age"), group=pl.when(is_first).then("group").otherwise(pl.lit("d"))
+        age=pl.when(is_first).then("age"),
+        group=pl.when(is_first).then("group").otherwise(pl.lit("d")),
     )
     found = fit(changing, ["age", "group"], first_gap_only=True)
     assert_frame_equal(found.estimates, fit(gaps.filter(is_first), ["age", "group"]).estimates)
@@ -110,7 +115,10 @@ def named(frame, make):
 
 FORMS = {
     "timedelta gaps": (lambda f: f.assign(gap=pd.to_timedelta(f["gap"], "D")), {}),
-    "timedelta objects": (lambda f: f.assign(gap=pd.to_timedelta(f["gap"], "D").astype(object)), {}),
+    "timedelta objects": (
+        lambda f: f.assign(gap=pd.to_timedelta(f["gap"], "D").astype(object)),
+        {},
+    ),
     "datetime order": (dated, {"order_by": "day"}),
     "date order": (lambda f: dated(f).assign(day=lambda d: d["day"].dt.date), {"order_by": "day"}),
     "UUIDs": (lambda f: named(f, lambda k: uuid.UUID(int=k)), {}),

@@ -1,10 +1,14 @@
-"""Interactions, splines and weights, from the study file to the report's tables."""
+"""Interactions, splines, weights and imputations, from the study file to the report's tables."""
 
 import numpy as np
 import polars as pl
 import pytest
+from polars.testing import assert_frame_equal
 
+import markcox
 from markcox import InputError
+from markcox.pipeline.direct import analyse
+from markcox.pipeline.plan import make_plan
 from markcox.report.blocks import Charts, OutputFile
 from markcox.report.figures.chart import draw
 from markcox.report.formats.save import FORMATS, save_table
@@ -12,6 +16,7 @@ from markcox.report.formats.terminal import as_text
 from markcox.report.sections import formula
 from markcox.report.tables.descriptive import descriptive_table
 from markcox.report.text.methods import methods
+from markcox.study import load_study
 
 COVARIATES = {
     "arm": {"label": "Arm"},
@@ -29,14 +34,16 @@ def results(run_gaps, gap_table):
     gaps = gap_table(sex=["F", "M"] * 100, w=np.arange(200) % 9 * 1.0)
     model = {"formula": "arm * sex + spline(age, knots=[40, 50, 60])", "weights": "w"}
     asked = {"tests": True, "joint_tests": {"Crossed": ["arm:sex"]}}
-    return run_gaps(gaps, covariates=COVARIATES, model=model, inference=asked)
+    return run_gaps(
+        gaps, covariates=COVARIATES, model=model, inference=asked, report={"plot": ["arm:sex"]}
+    )
 
 
 def test_the_table_says_where_each_ratio_holds(results):
     assert [row.full_label for row in results.supplementary.rows] == [
         "Arm (ref: Control, where Sex = Female)", "Treated",
         "Sex (ref: Female, where Arm = Control)", "Male & <b>",
-        "Age (ref: 50)", "40", "60",
+        "Age (spline, ref: 50)", "40", "60",
         "Arm \u00d7 Sex (ratio of ratios)", "Treated \u00d7 Male & <b>",
     ]  # fmt: skip
     assert "Weighted by w." in results.supplementary.notes
@@ -90,3 +97,40 @@ def test_a_small_subgroup_is_withheld(run_gaps, gap_table, smallest, withheld):
 def test_a_formula_names_only_the_studys_covariates(run_gaps, gap_table):
     with pytest.raises(InputError, match=r"model\.formula: 'agee' is not under.*'age'"):
         run_gaps(gap_table(), model={"formula": "arm * agee"})
+
+
+STUDY = """
+sources.gaps.path = "gaps.csv"
+marks = { at = [30, 70], range = [0, 100], bandwidth = 0.3 }
+covariates = { arm = {}, age = {} }
+model = { formula = "arm * age", imputation = ".imp" }
+"""
+
+
+def test_a_study_pools_its_imputations_and_shows_no_multiple_of_a_small_count(gap_table, tmp_path):
+    gaps = gap_table().with_columns(mark=pl.when(pl.int_range(600) >= 6).then("mark"))
+    stacked = pl.concat(
+        gaps.with_columns(pl.lit(m).alias(".imp"), age=pl.col("age") % (60 + m)) for m in range(4)
+    )
+    stacked.write_csv(tmp_path / "gaps.csv")
+    (path := tmp_path / "study.toml").write_text(STUDY)
+    found = analyse(make_plan(load_study(path), path, tmp_path)).results()
+    wanted = markcox.fit(
+        stacked, [], [30, 70], formula="arm * age", imputation=".imp", mark_range=(0, 100),
+        bandwidth=0.3,
+    )  # fmt: skip
+    assert_frame_equal(found.fit.estimates, wanted.estimates)
+    assert_frame_equal(found.extras.subgroups, wanted.subgroups())
+    assert "Rubin's rules" in " ".join(methods(found))
+    assert [check.count for check in found.findings.checks] == [16]  # 4 unknown marks, 4 times
+    assert found.published.checks == found.published.sources == []
+    assert "<11 events have an unknown mark" in " ".join(found.published.warnings)
+
+
+def test_imputations_need_a_ready_gap_table(tmp_path):
+    records = 'sources = { surgeries.path = "s.csv", fills.path = "f.csv" }'
+    (path := tmp_path / "study.toml").write_text(
+        STUDY.replace('sources.gaps.path = "gaps.csv"', f"{records}\ncohort.data_end = 2019-12-31")
+    )
+    with pytest.raises(InputError, match=r"model\.imputation: this needs \[sources\.gaps\]"):
+        load_study(path)

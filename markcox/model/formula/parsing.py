@@ -8,6 +8,7 @@ import ast
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 from markcox import limits
@@ -65,6 +66,7 @@ def read_formula(text: str | None, covariates: Sequence[str]) -> Formula:
     return Formula(tuple(t[0] for t in terms.values() if len(t) == 1), splines, tuple(interactions))
 
 
+@lru_cache  # a study's settings are built many times
 def _expanded(text: str) -> list[list[tuple[str, bool]]]:
     """Each term's factors, and whether each is a plain name."""
     from formulaic.errors import FormulaicError  # with pandas, this takes about a second

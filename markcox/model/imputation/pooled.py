@@ -74,7 +74,9 @@ class PooledModel(FittedModel):
         freedom = max(clusters - 1 if clusters else spare, 1)
         self._pooling = Pooling(settings.confidence, freedom, has_clusters=bool(clusters))
         self.estimates = self._pooling.estimates([one.estimates for one in self.imputations])
-        notes = [note for one in each_data[::-1] for note in (*one.notes, *data_cautions(one, single))]
+        notes = [
+            note for one in each_data[::-1] for note in (*one.notes, *data_cautions(one, single))
+        ]
         self.warnings = (
             *{(note.code, note.text): note for note in notes}.values(),
             *choice.notes,
