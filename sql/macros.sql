@@ -6,9 +6,9 @@ create or replace macro trimmed(cell) as nullif(trim(cell::varchar, e' \t\r\n' |
 create or replace macro unless_matching(cell, pattern) as
     case when not regexp_full_match(cell, pattern, 'i') then cell end;
 
--- A prescription number, or a pharmacy's or prescriber's id, spelt one way in every extract:
--- spreadsheets drop leading zeros and add ".0". Zeros alone are a placeholder. The first case is
--- a short cut for the usual, tidy code.
+-- Spells a prescription number, or a pharmacy's or prescriber's id, the same way in every extract.
+-- Spreadsheets drop leading zeros and add ".0", and a code of only zeros is a placeholder. The
+-- first case is a short cut for the usual, tidy code.
 create or replace macro plain_code(cell) as case
     when regexp_full_match(cell::varchar, '[1-9A-Z][0-9A-Z]*[0-9]')
         and not getvariable('has_own_missing_codes') then cell::varchar
@@ -18,4 +18,5 @@ end;
 
 -- A claim's id. A word such as CASH, a run of nines, a negative number and a number that a
 -- spreadsheet has rounded are on many claims, so they identify none.
-create or replace macro claim_code(cell) as unless_matching(plain_code(cell), '\D*|9{4,}|-.*|.*\de\+\d+');
+create or replace macro claim_code(cell) as
+    unless_matching(plain_code(cell), '\D*|9{4,}|-.*|.*\de\+\d+');

@@ -66,6 +66,9 @@ _WARNINGS = {
     "doubtful_revisions": "{count} revisions have no original on their own day, but their "
     "prescription has a fill within a week, and both count. If they correct its date, name a "
     "refill_number or a claim_id with columns under [sources.fills].",
+    "doubtful_claim_ids": "{count} fills have the claim_id of an earlier day's fill. One that is "
+    "within a week of it, and was processed later, replaces it. The others count as refills. If "
+    'the column does not identify a claim, set columns = { claim_id = "" } under [sources.fills].',
     "doubtful_overlaps": "{count} rows of corrected prescriptions are in two files that share no "
     "other row, and were counted once. If the files follow one another and do not overlap, name a "
     'processing date with columns = { processed_date = "ITS NAME" } under [sources.fills].',

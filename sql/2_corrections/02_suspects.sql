@@ -4,7 +4,9 @@
 create or replace macro time_of_day(cell) as coalesce(
     try_strptime(
         upper(regexp_extract(
-            cell, '(?i)[t\s:,](\d\d?:\d\d(:\d\d(\.\d{1,6})?)?( ?[ap]m)?)(\d*\s*(z|utc|[-+][\d:]+)?)$', 1
+            cell,
+            '(?i)[t\s:,](\d\d?:\d\d(:\d\d(\.\d{1,6})?)?( ?[ap]m)?)(\d*\s*(z|utc|[-+][\d:]+)?)$',
+            1
         )).replace(' ', ''),
         ['%H:%M:%S.%f', '%H:%M:%S', '%H:%M', '%I:%M:%S.%f%p', '%I:%M:%S%p', '%I:%M%p']
     )::time,

@@ -72,7 +72,8 @@ select
     case
         when rx_number is null or refill_number is null then null
         when coalesce(partial_fill, 0) = 0 and status != 'partial' then [refill_number, 0]
-        when getvariable('parts_are_numbered') and partial_fill > 0 then [refill_number, partial_fill]
+        when getvariable('parts_are_numbered') and partial_fill > 0
+            then [refill_number, partial_fill]
     end as fill_number,
     case when is_shared then claim_id end as shared_claim,
     if(is_fill, revisions_keep_id, undoings_keep_id) is true as keeps_claim_id

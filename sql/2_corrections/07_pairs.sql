@@ -12,7 +12,8 @@ with filled as (
         -- Without a number or a claim id, two originals may be two prescriptions.
         originals <= 1 or bool_and(
             own_claim is not null
-            or rx_number is not null and (getvariable('parts_are_numbered') or agree(partial_fill, 0))
+            or rx_number is not null
+                and (getvariable('parts_are_numbered') or agree(partial_fill, 0))
         ) as is_one_fill
     from versions
     group by chain
@@ -44,8 +45,8 @@ with timed as materialized (
         -- Versions that the chain's cancellations cannot tell apart share a slot.
         (if(by_amount, amount, null), if(by_product, product, null), if(by_claim, claim_id, null))
             as slot,
-        -- Was the fill revised and then cancelled, or cancelled and then billed again as a revision?
-        -- Where the rows fit both, the feed's habit decides. A bare cancellation is the last word.
+        -- The fill may have been revised and then cancelled, or cancelled and then revised. Where
+        -- the rows fit both, the feed's habit decides. A cancellation with no amount came last.
         status = 'revision' and (getvariable('revises_in_place') or not by_amount) is true
             as was_in_place
     from (
@@ -64,7 +65,8 @@ with timed as materialized (
 settled as (
     select chain, max(moment) as settled_at
     from (
-        select chain, moment from timed group by all having bool_or(is_revision) and bool_and(is_fill)
+        select chain, moment from timed
+        group by all having bool_or(is_revision) and bool_and(is_fill)
     )
     group by chain
 ),

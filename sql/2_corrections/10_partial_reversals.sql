@@ -87,4 +87,6 @@ netted as (
     )) as remaining
     from balances
 )
-select row_id, remaining::double / change as share from netted where remaining < change and change > 0;
+select row_id, remaining::double / change as share
+from netted
+where remaining < change and change > 0;

@@ -4,7 +4,8 @@
 -- last one), where they follow an unusually long silence.
 create or replace table coverage as
 with days as (
-    select fill_date, sum(rows) as rows, fill_date - lag(fill_date) over (order by fill_date) as silence
+    select fill_date, sum(rows) as rows,
+        fill_date - lag(fill_date) over (order by fill_date) as silence
     from fill_dates
     where fill_date is not null
     group by fill_date

@@ -7,7 +7,8 @@ select
     patient_id,
     surgery_date,
     greatest(discharge_date - surgery_date, 0)::integer as discharge_day,
-    (greatest(getvariable('data_start')::date, followup_start) - surgery_date)::integer as first_day,
+    (greatest(getvariable('data_start')::date, followup_start) - surgery_date)::integer
+        as first_day,
     (least(chosen.death_date, recorded.death_date) - surgery_date)::integer as death_day,
     least(least(getvariable('data_end')::date, followup_end) - surgery_date, death_day)::integer
         as last_day,

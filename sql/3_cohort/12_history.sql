@@ -5,7 +5,7 @@ create or replace macro different(cell) as list_unique(list(cell))::bigint;
 
 set disabled_optimizers = 'build_side_probe_side';  -- so that the fills are not held in memory
 create or replace table history as
-with earlier as (
+with earlier as materialized (
     select eligible.patient, drug_class, product, quantity, days_supply, prescriber, specialty,
         pharmacy, rx_number
     from dosed_fills
@@ -15,7 +15,7 @@ with earlier as (
         and fill_date - eligible.surgery_date
             between getvariable('history_from') and getvariable('history_to')
 ),
-measures as (
+measures as not materialized (  -- so that each drug works out only the measures that it needs
     select
         patient,
         drug_class,
@@ -49,5 +49,6 @@ by_drug as (
     left join (from measures where drug_class = 'benzodiazepine') as benzo using (patient)
     left join (from measures where drug_class = 'gabapentin') as gabapentin using (patient)
 )
-select columns(lambda name: name = 'patient' or name in getvariable('derived_columns')) from by_drug;
+select columns(lambda name: name = 'patient' or name in getvariable('derived_columns'))
+from by_drug;
 reset disabled_optimizers;

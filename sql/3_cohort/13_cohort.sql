@@ -14,8 +14,9 @@ with derived as (
         history.*
     from included
     join history using (patient)
-    left join (select patient, any_value(ome) as ome from fill_days where is_initial group by patient)
-        as initial using (patient)
+    left join (
+        select patient, any_value(ome) as ome from fill_days where is_initial group by patient
+    ) as initial using (patient)
 )
 from index_surgeries
 join (

@@ -18,7 +18,8 @@ in_cohort as (
         count(*) filter (initial_day is null) as no_initial_fill,
         -- Their look-back starts over a month before any fill in the data.
         count(*) filter (
-            (first_day is null or getvariable('has_enrolment') and getvariable('data_start') is null)
+            getvariable('data_start') is null
+            and (first_day is null or getvariable('has_enrolment'))
             and surgery_date + getvariable('naive_from') + 31 < (select first_fill from coverage)
         ) as short_look_back
     from included
@@ -44,7 +45,8 @@ counted as (
     from enrolment_rows
     union all by name
     select count(*) as total, count(*) filter (ltrim(lower(patient_id), '0') in (
-        select ltrim(lower(patient_id), '0') from enrolment_rows anti join enrolled using (patient_id)
+        select ltrim(lower(patient_id), '0') from enrolment_rows
+        anti join enrolled using (patient_id)
     )) as near_enrolment_ids
     from enrolled
     where not is_enrolled

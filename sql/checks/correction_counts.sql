@@ -40,6 +40,11 @@ found as (
             and same_part(fill.partial_fill, revision.partial_fill)
     )
     union all
+    select 'doubtful_claim_ids', row_id from versions
+    anti join cancellations using (chain)
+    where status = 'new' and shared_claim is not null and coalesce(partial_fill, 0) = 0
+    qualify fill_date > min(fill_date) over (partition by patient_id, shared_claim, prescription)
+    union all
     -- Two files with nothing else in common may not overlap: the fill may have been billed again.
     select 'doubtful_overlaps', row_id from overlaps_found
     where in_chain and processed is null
@@ -55,7 +60,9 @@ found as (
     select 'for_codes', row_id from versions as revision
     semi join (from chains where originals > 0) using (chain)
     where status = 'revision' and amount > 0
-        and (chain, amount) not in (select (chain, amount) from versions where status != 'revision')
+        and (chain, amount) not in (
+            select (chain, amount) from versions where status != 'revision'
+        )
         and (chain, amount) not in (select (chain, amount) from cancellations)
 )
 select code, count(*), min(row_id) from found group by code order by code

@@ -143,8 +143,11 @@ def test_sparse_fills_are_not_taken_for_mistyped_ones(registry):
     assert result.findings.data_end == day(200)
 
 
-def test_an_empty_cohort_names_the_rule(registry):
-    assert "No initial prescription" in registry.refusal(**on_days(a=[100]))
+def test_an_empty_cohort_names_the_rule_and_a_cure_that_fits(registry):
+    refusal = registry.refusal(**on_days(a=[100]))
+    assert "No initial prescription" in refusal and "initial_window" in refusal
+    unknown = registry.refusal(fills="patient_id,fill_date,drug,quantity\na,2019-01-10,zzz,1")
+    assert "[dose.names]" in unknown and "initial_window" not in unknown
 
 
 def plain_gaps(subject, surgeries, fills):

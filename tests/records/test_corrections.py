@@ -306,6 +306,7 @@ CLAIMS = {  # day, quantity, rx_number, status, claim id and processing date
         ["5,30,1,,C1,1Mar2019", "5,30,1,,C2,1Mar2019", "5,30,1,D,C2,2Mar2019"],
         [(5, 30)],
     ),
+    "an id for all refills": (["5,30,,,C1,1Mar2019", "35,30,,,C1,2Apr2019"], [(5, 30), (35, 30)]),
     "no real id": (["5,30,,,CASH,1Mar2019", "9,20,,,CASH,2Mar2019"], [(5, 30), (9, 20)]),
     "an unreadable date": (["5,30,1,,,pending"], [(5, 30)]),
 }
@@ -319,6 +320,7 @@ def test_claim_ids_and_processing_dates_settle_a_chain(registry):
     )
     assert result.refills_by_subject == {case: left for case, (_, left) in CLAIMS.items() if left}
     assert result.notes["unread_processed_dates"].count == 1
+    assert result.notes["doubtful_claim_ids"].count == 2
 
 
 def test_doubtful_readings_are_counted(registry):
@@ -339,3 +341,14 @@ def test_extracts_overlap_though_only_some_give_the_dose(registry):
     result = registry.run('sources.fills.path = "x/*.csv"')
     assert result.refills == [(10, 11 + 5 + 7)]
     assert result.set_aside() == {"Repeated in an overlapping extract": 2}
+
+
+def test_files_that_may_not_overlap_or_cannot_be_compared_are_pointed_out(registry):
+    header = "patient_id,fill_date,drug,quantity,status\n"
+    fill = "P1,2019-01-20,morphine 1 mg,10,"
+    registry.write("x/a.csv", f"{header}{fill}\n")
+    registry.write("x/b.csv", f"{header}{fill}void\n{fill}\n")
+    registry.write("x/c.csv", "patient_id,fill_date,ome,status\nP1,2019-01-10,75,\n")
+    notes = registry.run('sources.fills.path = "x/*.csv"').notes
+    assert notes["doubtful_overlaps"].count == 1
+    assert "incomparable_extracts" in notes
