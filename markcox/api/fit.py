@@ -66,9 +66,15 @@ def fit(
     """Fit the mark-specific proportional hazards model at `marks`, and the non-mark-specific one.
 
     Args:
-        gaps: A Polars or pandas frame, a row a gap: subject, gap, event, mark and the covariates.
+        gaps: A Polars or pandas frame with one row per gap: subject, gap, event, mark, the
+            covariates, and optionally died.
         covariates: Column names. Text and booleans are categorical; numbers are linear.
         marks: Where to estimate, in the units of the mark column.
+        method: "marginal" is the paper's, and assumes that a subject's gaps are alike. "rates"
+            compares the number of events over follow-up, and "conditional" compares gaps of the
+            same number. These two need the gaps in time order, with the last censored ones. They
+            allow covariates that change, including previous_mark, previous_gap and event_number.
+        pool_from: Under "conditional", gaps from this number on share one baseline hazard.
         formula: Adds interactions and natural splines, as in "smoker * sex + spline(age, df=3)".
             Its columns need not be listed in `covariates`. Put odd names in backticks.
         weights: A column with each subject's weight, such as an inverse propensity score. Their
@@ -97,8 +103,17 @@ def fit(
         confidence: The level of intervals and bands.
         seed: For the "imse" split, bands and tests.
 
+    Returns:
+        A `Fit`, whose `estimates` has a row for each model and coefficient.
+
     Raises:
         InputError: For a fault in the arguments or the table.
+
+    Example:
+        >>> gaps = markcox.simulate_gaps(500, effect=(-0.5, -1.5))
+        >>> fit = markcox.fit(gaps, ["z"], marks=[0.2, 0.8], mark_range=(0, 1), bandwidth=0.2)
+        >>> fit.estimates["mark"].to_list()
+        [0.2, 0.8, None]
     """
     names, layers = _names(covariates) or (), _names(strata) or ()
     terms = read_formula(formula, names)
