@@ -1,9 +1,10 @@
 """Tiny tables whose answers come from algebra."""
 
-from math import erfc, exp, log, sqrt
+from math import exp, log, sqrt
 
 import polars as pl
 import pytest
+from scipy import stats
 
 
 def table(rows):
@@ -35,7 +36,7 @@ def test_with_one_time_the_fit_is_a_ratio_of_weighted_rates(fit):
     assert at_mark["std_error"] == pytest.approx(sqrt(variance))
     critical = 2.446912  # of Student's t with 6 degrees of freedom, since the events are few
     assert at_mark["conf_high"] == pytest.approx(3.5 * exp(critical * sqrt(variance)))
-    assert at_mark["p_value"] == pytest.approx(erfc(log(3.5) / sqrt(2 * variance)))
+    assert at_mark["p_value"] == pytest.approx(2 * stats.t(6).sf(log(3.5) / sqrt(variance)))
     assert (at_mark["events"], overall["events"], overall["mark"]) == (3, 4, None)
 
 

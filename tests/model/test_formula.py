@@ -138,6 +138,15 @@ def test_totals_keep_the_knots_and_leave_out_interactions_with_history(fit, tabl
     assert_frame_equal(found.total_mark_ratios()["covariate", "level"], wanted)
 
 
+def test_first_gaps_are_a_subgroup_of_their_own(fit, table):
+    found = fit(
+        table, [], formula="z * previous_gap", cuts={"previous_gap": [10]}, method="conditional"
+    )
+    ours = found.subgroups().filter(subgroup="previous_gap = No earlier event")
+    wanted = fit(table, ["z"], first_gap_only=True).estimates
+    assert_frame_equal(ours["estimate", "std_error"], wanted["estimate", "std_error"])
+
+
 @pytest.mark.parametrize("name", ["body mass", "it's (x)", "a:b", "1", "class", ".", "é\\n", "_0_"])
 def test_odd_names(fit, table, name):
     found = fit(table.rename({"age": name}), [], formula=f"z * spline(`{name}`, df=2)")

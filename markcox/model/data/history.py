@@ -53,7 +53,11 @@ def settle_first_gaps(
     settled = []
     for term in terms:
         if term.name in derived and NO_EARLIER_EVENT in term.levels:
-            if is_apart and len(term.levels) > 1 and term.reference != NO_EARLIER_EVENT:
+            # In an interaction the level stays, or first gaps would join the reference's subgroup.
+            is_needed = term.reference == NO_EARLIER_EVENT or any(
+                term.name in names for names in settings.interactions
+            )
+            if is_apart and len(term.levels) > 1 and not is_needed:
                 term = replace(term, levels=tuple(x for x in term.levels if x != NO_EARLIER_EVENT))
             is_apart = True
         settled.append(term)
