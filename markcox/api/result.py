@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
+from markcox.errors import InputError
 from markcox.model.fitted import FittedModel, Marks
 from markcox.model.imputation.pooled import PooledModel
 from markcox.model.inference_results import predictions
-from markcox.model.settings import Level
+from markcox.model.prediction.batches import Profiles
 from markcox.report import notebook
 
 if TYPE_CHECKING:
@@ -66,14 +67,45 @@ class Fit(FittedModel):
         return notebook.plot_curve(self, self.curve(marks), covariates)
 
     def plot_prediction(
-        self,
-        profiles: Mapping[str, Mapping[str, Level]],
-        days: Sequence[float],
-        *,
-        cuts: Sequence[float] = (),
+        self, profiles: Profiles, days: Sequence[float], *, cuts: Sequence[float] = ()
     ) -> "Figure":
-        """Predictions for each named profile."""
-        return notebook.plot_prediction(self, predictions(self, profiles, days, cuts))
+        """Predicted chances up to the last day, the mark's density, and the baseline hazard.
+
+        Args:
+            profiles: One or several, as in `predict`. The first six are drawn.
+            days: The gap lengths at which the density is drawn.
+            cuts: As in `predict`.
+
+        Returns:
+            A Matplotlib figure, with pointwise intervals as bands.
+
+        Example:
+            >>> fit.plot_prediction({"Smoker": {"smoker": True}}, [30, 90]).savefig("chances.pdf")
+        """
+        named = self._batch(profiles).by_name()
+        return notebook.plot_prediction(self, predictions(self, named, days, cuts))
+
+    def plot_schoenfeld(
+        self, covariates: Sequence[str] | None = None, mark: float | None = None
+    ) -> "Figure":
+        """The mean scaled Schoenfeld residual in up to ten periods, as a hazard ratio.
+
+        Args:
+            covariates: Which to draw. By default, all are.
+            mark: Which model. By default, it is the non-mark-specific one.
+
+        Returns:
+            A Matplotlib figure. A ratio that is steady gives points along its dashed line.
+
+        Example:
+            >>> fit.plot_schoenfeld(["smoker"], mark=150).savefig("residuals.pdf")
+        """
+        if isinstance(self, PooledModel):
+            raise InputError(
+                "plot_schoenfeld: this is not pooled over imputations. Ask one of them, as in "
+                "fit.imputations[0].plot_schoenfeld()."
+            )
+        return notebook.plot_schoenfeld(self, self._fit_at(mark), covariates)
 
     def __repr__(self) -> str:
         return self.summary()

@@ -15,6 +15,7 @@ from markcox.errors import InputError
 from markcox.model.bandwidth.blurring import with_window_statuses
 from markcox.model.bandwidth.choice import WindowChoice, windows_at
 from markcox.model.checks.gap_checks import gap_checks_frame
+from markcox.model.checks.residuals import influence_frame, schoenfeld
 from markcox.model.data.as_rates import as_rates, history_covariates
 from markcox.model.data.model_data import ModelData
 from markcox.model.inference.combinations import (
@@ -32,11 +33,12 @@ from markcox.model.inference.formula_ratios import (
 )
 from markcox.model.inference.hazards_check import hazards_check_frame
 from markcox.model.inference.joint import Joint, join
+from markcox.model.prediction.batches import ProfileBatch, Profiles, read_batch
+from markcox.model.prediction.cohorts import Population, alone, cohorts
 from markcox.model.prediction.expected import Expectations
-from markcox.model.prediction.forecast import Forecast
+from markcox.model.prediction.forecast import Forecast, checked_cuts
 from markcox.model.prediction.hazard_jumps import HazardJumps, knot_marks
 from markcox.model.prediction.profiles import (
-    Profile,
     baseline_name,
     baseline_profiles,
     read_profile,
@@ -194,46 +196,140 @@ class FittedModel:
         Without a mark, it is that of the non-mark-specific model. A coefficient that has no
         estimate has NaN in its row and column.
         """
-        window = Window()
-        if mark is not None:
-            (window,) = self._windows_at([mark])
-        return covariance_matrix(self.data, self._fits.get(window) or fit_window(self.data, window))
+        return covariance_matrix(self.data, self._fit_at(mark))
+
+    def influence(self, mark: float | None = None) -> pl.DataFrame:
+        """About how far each subject moves each coefficient (dfbeta). It is patient-level.
+
+        Args:
+            mark: Which model. By default, it is the non-mark-specific one.
+
+        Returns:
+            A row for each subject: subject, mark, and a column for each coefficient, named as `age`
+            or `race[Black]`. A value is about the estimate, less the estimate without the subject.
+
+        Example:
+            >>> fit.influence(150).sort(pl.col("age").abs()).tail(5)
+        """
+        return influence_frame(self.data, self._fit_at(mark))
+
+    def schoenfeld(self, mark: float | None = None) -> pl.DataFrame:
+        """Each event's scaled Schoenfeld residuals, plus the estimates. It is patient-level.
+
+        Args:
+            mark: Which model. By default, it is the non-mark-specific one.
+
+        Returns:
+            A row for each event in the model's window: subject, day, weight, and a column for each
+            coefficient, named as in `influence`. A column's weighted mean is the estimate.
+
+        Example:
+            >>> fit.schoenfeld().select("day", "weight", "age")
+        """
+        return schoenfeld(self.data, self._fit_at(mark)).frame()
 
     def check_hazards(self) -> pl.DataFrame:
         """Tests that hazard ratios do not change with gap time, in each model."""
         return hazards_check_frame(self.data, list(self._fits.values()), self.settings.seed)
 
     def predict(
-        self, profile: Mapping[str, Level], days: Sequence[float], *, cuts: Sequence[float] = ()
+        self, profile: Profiles, days: Sequence[float], *, cuts: Sequence[float] = ()
     ) -> pl.DataFrame:
-        """The chance that a gap has ended by each day, with a mark in each band between `cuts`."""
-        if self.data.method == "rates":
-            raise InputError(
-                'predict: method = "rates" describes the number of events, and not the chance that '
-                'a gap has ended. Use expected(), or fit with method = "conditional".'
-            )
-        return self._forecast(read_profile(self.data, profile)).probabilities(days, cuts)
+        """The chance that a gap has ended by each day, with a mark in each range between `cuts`.
 
-    def mark_density(self, profile: Mapping[str, Level], days: Sequence[float]) -> pl.DataFrame:
-        """The distribution of the mark, given that the gap ends on each day."""
-        return self._forecast(read_profile(self.data, profile)).mark_density(days)
+        Args:
+            profile: A dict or Series of covariate values. Those left out are at their reference
+                level or median. For several profiles, give a list of them, a dict of them by name,
+                or a frame with a row for each.
+            days: Times from the start of the gap.
+            cuts: Where to cut the marks into left-closed ranges. A fit without marks gives the
+                ordinary Cox model's chances, unless there are cuts.
+
+        Returns:
+            A row for each day and outcome: day, outcome, mark_low, mark_high, probability, status,
+            conf_low and conf_high. With several profiles, `profile` comes first.
+
+        Example:
+            >>> fit.predict([{"smoker": True}, {"smoker": False}], [30, 90], cuts=100)
+        """
+        batch = self._batch(profile)
+        return batch.joined(self._chances(self._each_alone(batch), days, cuts))
+
+    def predict_average(
+        self,
+        covariate: str,
+        days: Sequence[float],
+        *,
+        values: Sequence[Level] = (),
+        cuts: Sequence[float] = (),
+    ) -> pl.DataFrame:
+        """The cohort's mean prediction, with `covariate` set to each of its levels for everyone.
+
+        Subjects keep their own strata, weights and other covariates, as at their first gap.
+
+        Args:
+            covariate: The one to set.
+            days: As in `predict`.
+            values: What to set it to. A number needs these, unless it has only two values.
+            cuts: As in `predict`.
+
+        Returns:
+            The columns covariate and level, and then those of `predict`.
+
+        Example:
+            >>> fit.predict_average("age", [30, 90], values=[40, 60, 80])
+        """
+        found = cohorts(self.data, covariate, values)
+        chances = self._chances(list(found.values()), days, cuts)
+        return pl.concat(
+            rows.select(pl.lit(covariate).alias("covariate"), pl.lit(name).alias("level"), pl.all())
+            for name, rows in zip(found, chances, strict=True)
+        )
+
+    def mark_density(self, profile: Profiles, days: Sequence[float]) -> pl.DataFrame:
+        """The distribution of the mark, given that the gap ends on each day.
+
+        Args:
+            profile: One or several, as in `predict`.
+            days: The lengths of the gap.
+
+        Returns:
+            A row for each day and each of 400 marks: day, mark, density and status.
+
+        Example:
+            >>> fit.mark_density({"smoker": True}, [30])
+        """
+        batch = self._batch(profile)
+        return batch.joined(self._forecast(self._each_alone(batch), days, True).mark_density())
 
     def check_gaps(self) -> pl.DataFrame:
         """Checks that a subject's gaps are alike, and how far follow-up alone moves a ratio."""
         return gap_checks_frame(self.data, self.settings, list(self._fits.values()))
 
     def expected(
-        self, profile: Mapping[str, Level], days: Sequence[float], *, cuts: Sequence[float] = ()
+        self, profile: Profiles, days: Sequence[float], *, cuts: Sequence[float] = ()
     ) -> pl.DataFrame:
-        """The expected number of events, and total of their marks, from the start to each day."""
-        is_conditional = self.data.method == "conditional"
+        """The expected number of events, and total of their marks, from the start to each day.
+
+        Args:
+            profile: One or several, as in `predict`.
+            days: Times from the start of follow-up.
+            cuts: Where to cut the marks into left-closed ranges, which add up to the whole.
+
+        Returns:
+            The columns day, measure, mark_low, mark_high, estimate, conf_low, conf_high and status.
+
+        Example:
+            >>> fit.expected({"smoker": True}, [365], cuts=[100, 300])
+        """
+        batch, is_conditional = self._batch(profile), self.data.method == "conditional"
         for name in (*history_covariates(self.data), *[EVENT_NUMBER] * is_conditional):
-            if name in profile:
+            if any(name in one for one in batch.profiles):
                 raise InputError(
                     f"profile: expected values count from the start of follow-up, when {name} is "
                     "not yet known. Remove it."
                 )
-        return self._expectations.frame(profile, days, cuts)
+        return batch.joined([self._expectations.frame(one, days, cuts) for one in batch.profiles])
 
     def total_mark_ratios(self) -> pl.DataFrame:
         """For each covariate, the ratio of the total of marks, such as all the OME dispensed."""
@@ -245,17 +341,40 @@ class FittedModel:
         return Expectations(data, self.settings.confidence)
 
     def baseline_hazard(
-        self, days: Sequence[float], profile: Mapping[str, Level] | None = None
+        self, days: Sequence[float], profile: Profiles | None = None
     ) -> pl.DataFrame:
-        """The cumulative hazard at each mark: at reference levels and zeros, or for `profile`."""
-        data = self.data
-        profiles = baseline_profiles(data) if profile is None else [read_profile(data, profile)]
-        return pl.concat(
-            self._forecast(one)
-            .cumulative_hazard(days, self._marked)
-            .with_columns(stratum=pl.lit(baseline_name(data, one), pl.String))
-            for one in profiles
-        )
+        """The cumulative hazard at each of the fit's marks, per unit of the mark.
+
+        A fit without marks gives the ordinary Cox model's, and `mark` is null.
+
+        Args:
+            days: Times from the start of the gap, or under the rates method of follow-up.
+            profile: One or several, as in `predict`. By default, each stratum's baseline, at
+                reference levels and with numbers at 0.
+
+        Returns:
+            The columns day, mark, cumulative_hazard, status, stratum, conf_low and conf_high.
+
+        Example:
+            >>> fit.baseline_hazard([30, 90], {"age": 60})
+        """
+        data, batch = self.data, ProfileBatch([], None)
+        if profile is None:
+            profiles = baseline_profiles(data)
+        else:
+            batch = self._batch(profile)
+            profiles = [read_profile(data, one) for one in batch.profiles]
+        forecast = self._forecast(list(map(alone, profiles)), days, bool(self._marked))
+        frames = forecast.cumulative_hazard(self._marked or [Window()])
+        for one, rows in zip(profiles, frames, strict=True):
+            rows.insert_column(-2, pl.lit(baseline_name(data, one), pl.String).alias("stratum"))
+        return batch.joined(frames)
+
+    def _fit_at(self, mark: float | None) -> WindowFit:
+        window = Window()
+        if mark is not None:
+            (window,) = self._windows_at([mark])
+        return self._fits.get(window) or fit_window(self.data, window)
 
     def _windows_at(self, marks: Sequence[float]) -> list[Window]:
         return windows_at(self._leading, self.settings, self._marked, marks)
@@ -296,7 +415,34 @@ class FittedModel:
         windows = windows_at(
             self.data, replace(self.settings, mark_range=None), self._marked, marks
         )
-        return HazardJumps(self.data, list(windows), self._fits[Window()])
+        return HazardJumps(self.data, list(windows), self._fits[Window()], self.settings.seed)
 
-    def _forecast(self, profile: Profile) -> Forecast:
-        return Forecast(self.data, profile, self._jumps.for_profile(profile))
+    @cached_property
+    def _ordinary_jumps(self) -> HazardJumps:
+        return HazardJumps(self.data, None, self._fits[Window()], self.settings.seed)
+
+    def _batch(self, profile: Profiles) -> ProfileBatch:
+        covariates = [covariate.name for covariate in self.settings.covariates]
+        has_order = self.data.method == "conditional" or bool(self.data.table.derived)
+        optional = [*filter(None, [self.settings.strata]), *[EVENT_NUMBER] * has_order]
+        return read_batch(profile, covariates, optional)
+
+    def _each_alone(self, batch: ProfileBatch) -> list[Population]:
+        return [alone(read_profile(self.data, one)) for one in batch.profiles]
+
+    def _chances(
+        self, populations: list[Population], days: Sequence[float], cuts: Sequence[float]
+    ) -> list[pl.DataFrame]:
+        if self.data.method == "rates":
+            raise InputError(
+                'predict: method = "rates" describes the number of events, and not the chance that '
+                'a gap has ended. Use expected(), or fit with method = "conditional".'
+            )
+        by_mark = bool(self._marked or checked_cuts(cuts))
+        return self._forecast(populations, days, by_mark).probabilities(cuts)
+
+    def _forecast(
+        self, populations: list[Population], days: Sequence[float], by_mark: bool
+    ) -> Forecast:
+        jumps = self._jumps if by_mark else self._ordinary_jumps
+        return Forecast(jumps, populations, days, self.settings.confidence)

@@ -1,6 +1,6 @@
 """All that a study can ask for beyond its estimates."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +9,7 @@ import polars as pl
 from .assessment import Assessment
 from .fitted import FittedModel
 from .frames import coefficient_names, numbers
+from .prediction.forecast import checked_days
 from .settings import Level
 
 _DAYS_IN_A_PLOT = 100
@@ -27,6 +28,7 @@ class InferenceResults:
     hazards_check: pl.DataFrame | None = None
     probabilities: pl.DataFrame | None = None
     incidence: pl.DataFrame | None = None  # the probabilities, on a grid of days to plot
+    averages: pl.DataFrame | None = None  # the probabilities, averaged over the cohort
     mark_density: pl.DataFrame | None = None
     baseline_hazard: pl.DataFrame | None = None
     assessment: Assessment | None = None
@@ -55,22 +57,18 @@ def predictions(
     days: Sequence[float],
     cuts: Sequence[float],
 ) -> InferenceResults:
-    def by_profile(ask: Callable[[Mapping[str, Level]], pl.DataFrame]) -> pl.DataFrame:
-        return pl.concat(
-            ask(profile).select(pl.lit(name).alias("profile"), pl.all())
-            for name, profile in profiles.items()
-        )
-
-    def chances(on: Sequence[float]) -> pl.DataFrame | None:
-        if fit.settings.method == "rates":  # which says nothing about any one gap
-            return None
-        return by_profile(lambda profile: fit.predict(profile, on, cuts=cuts))
-
-    probabilities = chances(days)
-    grid = np.linspace(0, max(days), _DAYS_IN_A_PLOT + 1).tolist()
+    if not profiles:
+        return InferenceResults()
+    asked = checked_days(days).tolist()
+    grid = np.linspace(0, max(asked), _DAYS_IN_A_PLOT + 1).tolist()
+    probabilities = incidence = density = None
+    if fit.settings.method != "rates":  # which says nothing about any one gap
+        probabilities, incidence = (fit.predict(profiles, on, cuts=cuts) for on in (asked, grid))
+    if fit.counts.unknown_marks < fit.counts.events or fit.settings.marks:
+        density = fit.mark_density(profiles, asked)
     return InferenceResults(
         probabilities=probabilities,
-        incidence=chances(grid),
-        mark_density=by_profile(lambda profile: fit.mark_density(profile, days)),
+        incidence=incidence,
+        mark_density=density,
         baseline_hazard=fit.baseline_hazard(grid),
     )

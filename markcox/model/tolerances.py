@@ -75,6 +75,16 @@ STEPS_OF_A_SORT = 30
 # share than the first has no last censored gap there is a warning, and past the second a refusal.
 UNCENSORED_SHARES = (0.1, 0.5)
 
+# Ties are too heavy where they move a predicted chance by more than this, or a cumulative hazard by
+# more than this share of itself. The move must also be over half a standard error, since a smaller
+# one leaves an interval's coverage above 0.92.
+TIES_MOVE_A_CHANCE = 0.005
+TIES_MOVE_A_HAZARD = 0.05
+
+# A cohort's average does without its own estimates for up to this share of the subjects, such as
+# those of a rare level. They can move a chance by no more than this.
+FEW_OF_A_COHORT = 0.01
+
 # A smaller chance of a known mark gives one event the weight of more than ten.
 SMALL_PROBABILITY = 0.1
 

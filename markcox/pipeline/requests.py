@@ -16,6 +16,7 @@ from markcox.model.inference.combinations import coefficient_weights
 from markcox.model.inference.dose_tests import trend_column
 from markcox.model.inference.formula_ratios import spline_comparisons, subgroup_comparisons
 from markcox.model.inference_results import InferenceResults, covariances, predictions
+from markcox.model.prediction.cohorts import chosen_values
 from markcox.model.prediction.profiles import read_profile
 from markcox.model.settings import HISTORY
 from markcox.study.analysis import Inference, Prediction
@@ -33,6 +34,8 @@ def check_requests(data: ModelData, inference: Inference, prediction: Prediction
         coefficient_weights(data.design, name, weights)
     for profile in prediction.profiles.values() if prediction else ():
         read_profile(data, profile)
+    for covariate, values in prediction.average.items() if prediction else ():
+        chosen_values(data, covariate, values)
 
 
 def run_requests(
@@ -52,9 +55,17 @@ def run_requests(
         splines=fit.splines() if any(term.spline for term in fit.terms) else None,
         joint_tests=fit.joint_tests(inference.joint_tests) if inference.joint_tests else None,
         covariance=covariances(fit) if inference.covariance else None,
+        averages=_averages(fit, prediction) if prediction and prediction.average else None,
         hazards_check=fit.check_hazards() if inference.check_hazards else None,
     )
     return _with_checks_and_totals(asked, fit, inference, prediction)
+
+
+def _averages(fit: FittedModel, asked: Prediction) -> pl.DataFrame:
+    return pl.concat(
+        fit.predict_average(covariate, asked.days, values=values, cuts=asked.cuts)
+        for covariate, values in asked.average.items()
+    )
 
 
 def _with_checks_and_totals(

@@ -152,6 +152,11 @@ def write_report(analysis: Analysis, staging: Path) -> StagedReport:
                 shutil.copytree(stage.folder / PATIENT_LEVEL, private, dirs_exist_ok=True)
         for name in (release.GAPS, release.FINDINGS):
             shutil.copyfile(analysis.records[-1].folder / Path(name).name, staging / name)
+        for mark in (
+            (*results.fit.settings.marks, None) if results.study.inference.influence else ()
+        ):
+            name = "overall" if mark is None else f"at_{mark:.15g}"
+            results.fit.influence(mark).write_parquet(private / f"influence_{name}.parquet")
         write_json(staging / release.COUNTS, asdict(results.fit.counts))
         markdown = {"results": results_markdown(results), "attrition": attrition_markdown(results)}
     return StagedReport(analysis, markdown)

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import polars as pl
 
 from markcox.errors import InputError, did_you_mean
+from markcox.model.checks.residuals import schoenfeld
 from markcox.model.data.terms import Term
+from markcox.model.frames import estimates_frame
 from markcox.model.inference.formula_ratios import spline_comparisons, subgroup_comparisons
 from markcox.report.formats.html import styled_fragment
 from markcox.report.formats.save import save_table
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 
     from markcox.model.fitted import FittedModel
     from markcox.model.inference_results import InferenceResults
+    from markcox.model.solver.window_fit import WindowFit
 
 
 class NotebookTable(Table):
@@ -127,3 +130,15 @@ def plot_prediction(fit: "FittedModel", extras: "InferenceResults") -> "Figure":
     if not charts:
         raise InputError("profiles: nothing can be predicted. The status in predict() says why.")
     return draw(replace(charts[0], panels=[panel for chart in charts for panel in chart.panels]))
+
+
+def plot_schoenfeld(
+    fit: "FittedModel", fitted: "WindowFit", covariates: str | Sequence[str] | None = None
+) -> "Figure":
+    from markcox.report.figures.chart import draw
+    from markcox.report.figures.residuals import schoenfeld_chart
+
+    confidence = fit.settings.confidence
+    by_period = schoenfeld(fit.data, fitted).by_period(1, confidence)
+    estimates = estimates_frame(fit.data, [fitted], confidence)
+    return draw(schoenfeld_chart(by_period, estimates, _chosen(fit, covariates), _wording(fit)))

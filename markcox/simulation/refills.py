@@ -58,11 +58,17 @@ def exchangeable(
     risk: FloatArray | float = 1.0,
     correlation: float = 0.4,
     most: int = 30,
+    traits: FloatArray | None = None,
 ) -> pl.DataFrame:
-    """The paper's model is true: a subject's gaps are correlated, and share one distribution."""
+    """The paper's model is true: a subject's gaps are correlated, and share one distribution.
+
+    `traits` (2 x subjects, standard normal) are what its gaps share and what its doses share. By
+    default they are independent between subjects.
+    """
     law = _DoseLaw(z, effect)
     ratio = law.overall_ratio * risk
-    shared = np.sqrt(correlation) * random.standard_normal((2, len(z)))
+    traits = random.standard_normal((2, len(z))) if traits is None else traits
+    shared = np.sqrt(correlation) * traits
 
     def next_gaps(subjects: IntArray, _: int) -> tuple[FloatArray, FloatArray]:
         own = np.sqrt(1 - correlation) * random.standard_normal((2, len(subjects)))

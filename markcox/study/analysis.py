@@ -3,7 +3,7 @@
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from markcox.errors import InputError, did_you_mean
 from markcox.model import settings
@@ -17,6 +17,16 @@ def _ascending(values: Any) -> Any:
     if any(low >= high for low, high in pairwise(values)):
         raise ValueError("each number must be above the one before")
     return values
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, int | float | str) else value
+
+
+def _with_no_values(names: Any) -> Any:
+    names = _as_list(names)
+    is_list = isinstance(names, list) and all(isinstance(name, str) for name in names)
+    return {name: [] for name in names} if is_list else names
 
 
 def _require_among(name: str, known: list[str], place: str) -> None:
@@ -81,13 +91,23 @@ class Inference(Section):
     joint_tests: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
     covariance: bool = False
     check_hazards: bool = False
+    schoenfeld: bool = False
+    influence: bool = False
     check_gaps: bool = True
 
 
 class Prediction(Section):
-    profiles: dict[str, dict[str, Level]] = Field(min_length=1)
+    profiles: dict[str, dict[str, Level]] = {}
+    # A list of covariates, or a table that gives each one's values.
+    average: Annotated[dict[str, list[Level]], BeforeValidator(_with_no_values)] = {}
     days: list[Annotated[float, Field(gt=0)]] = Field([30, 90, 365], min_length=1)
-    cuts: Annotated[list[float], AfterValidator(_ascending)] = []
+    cuts: Annotated[list[float], BeforeValidator(_as_list), AfterValidator(_ascending)] = []
+
+    @model_validator(mode="after")
+    def _asks_for_something(self) -> Self:
+        if not self.profiles and not self.average:
+            raise InputError("prediction: give profiles, or covariates to average over, or both.")
+        return self
 
 
 class AnalysisSections(Section):
@@ -110,6 +130,19 @@ class AnalysisSections(Section):
                     _require_among(name, terms, f"inference.{key}.{label}")
         for pair in self.inference.contrasts:
             model.check_marks(pair)
+        for key in ("schoenfeld", "influence"):
+            if self.model.imputation and getattr(self.inference, key):
+                raise InputError(
+                    f"inference.{key}: this is not pooled over imputations. Remove it, or run it "
+                    "on one imputation."
+                )
+        for name in self.prediction.average if self.prediction else ():
+            _require_among(name, list(self.covariates), "prediction.average")
+            if model.method == "rates":
+                raise InputError(
+                    'prediction.average: method = "rates" says nothing about the chance that a gap '
+                    "has ended. Use profiles, or another method."
+                )
         for name, profile in (self.prediction.profiles if self.prediction else {}).items():
             place = f"prediction.profiles.{name}"
             for key in profile:

@@ -32,6 +32,19 @@ def snapshot(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+def test_each_subjects_influence_stays_in_the_private_folder(run, registry, out):
+    with registry.study.open("a", encoding="utf-8") as file:
+        file.write("\n[inference]\ninfluence = true\n")
+    run()
+    files = sorted(str(path.relative_to(out).as_posix()) for path in out.rglob("influence*"))
+    assert files == [
+        f"patient_level/influence_{n}.parquet" for n in ("at_100", "at_300", "overall")
+    ]
+    influences = pl.read_parquet(out / files[0]).drop("subject", "mark").to_numpy()
+    errors = read_estimates(out / "estimates.csv").filter(mark=100)["std_error"]
+    assert (influences**2).sum(axis=0) ** 0.5 == pytest.approx(errors.to_numpy())
+
+
 @pytest.mark.filterwarnings("ignore::markcox.FitWarning")
 def test_a_run_gives_the_librarys_numbers_and_records_its_inputs(run, registry, out):
     said = run()

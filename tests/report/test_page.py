@@ -60,7 +60,8 @@ def test_tests_and_predictions_are_shown_as_their_files_have_them(demo_report, p
     check = pl.read_csv(demo_report / "hazards_check.csv").filter(covariate="sex")
     assert "Sex " + " ".join(f"{p:.3f}" for p in check["p_value"]) in text
     chances = pl.read_csv(demo_report / "prediction.csv").filter(mark_low=100).head(3)
-    assert "100 to <300 OME " + " ".join(f"{p:.1%}" for p in chances["probability"]) in text
+    rows = chances["probability", "conf_low", "conf_high"].rows()
+    assert "100 to <300 OME " + " ".join("{:.1%} ({:.1%}, {:.1%})".format(*r) for r in rows) in text
 
 
 def test_highlights_name_what_was_planted(demo_results):

@@ -91,6 +91,9 @@ class PooledModel(FittedModel):
     curve = _pooled_by("curve", Pooling.curve)
     check_gaps = _pooled_by("check_gaps", Pooling.gap_checks)
     predict = _pooled_by("predict", lambda by, each: by.predictions(each, "probability", LOGIT))
+    predict_average = _pooled_by(
+        "predict_average", lambda by, each: by.predictions(each, "probability", LOGIT)
+    )
     expected = _pooled_by("expected", lambda by, each: by.predictions(each, "estimate"))
     mark_density = _pooled_by("mark_density", lambda by, each: by.predictions(each, "density"))
     baseline_hazard = _pooled_by(

@@ -1,129 +1,253 @@
-"""What a profile's next gap looks like: how soon it ends, and at which mark."""
+"""What the next gap looks like: how soon it ends, and at which mark, with intervals."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 import polars as pl
-from scipy.ndimage import gaussian_filter1d
 
 from markcox.errors import InputError
 from markcox.model import status
-from markcox.model.arrays import FloatArray
-from markcox.model.data.model_data import ModelData
+from markcox.model.arrays import BoolArray, FloatArray, spans
 from markcox.model.frames import numbers
 from markcox.model.kernels import KERNELS
 from markcox.model.settings import is_number
+from markcox.model.solver.intervals import Widening, margin, normal_critical, widen_by_cluster_size
 from markcox.model.solver.window_fit import Window
+from markcox.model.threads import single_threaded_blas
+from markcox.model.tolerances import FEW_OF_A_COHORT, TIES_MOVE_A_CHANCE, TIES_MOVE_A_HAZARD
 
-from .hazard_jumps import Jumps
-from .profiles import Profile, last_day
+from .cohorts import Population
+from .density import mark_density
+from .hazard_jumps import HazardJumps, KnotShare
+from .incidence import Incidence, Rule, cumulative, exponential, product_limit
+from .increments import EventKinds, Increments
+from .ties import TieCheck
 
-_DENSITY_CELLS = 400
-_NEAR_IN_TIME = 0.2  # the share of events that the density at one gap length rests on
+_MOST_NUMBERS = 8_000_000  # in an array of units, or of cells, x predictions
+
+
+@dataclass(frozen=True, repr=False)
+class _Estimates:
+    """Populations x days x kinds. For chances, the last kind is that there is no event."""
+
+    value: FloatArray
+    half_width: FloatArray
 
 
 class Forecast:
-    def __init__(self, data: ModelData, profile: Profile, jumps: Jumps) -> None:
-        self._data = data
-        self._jump = jumps.size
-        self._time = data.timeline.slot_time[data.events.slot]
-        self._last_day = last_day(data, profile)
-        self._status = status.BORROWED if jumps.is_borrowed else status.OK
-        if not np.isfinite(jumps.size).all():
-            self._status = status.NO_PREDICTION
-            self._jump = np.zeros_like(jumps.size)
+    """Each method returns a frame for each population."""
 
-    def probabilities(self, days: Sequence[float], cuts: Sequence[float]) -> pl.DataFrame:
-        """Aalen and Johansen's product, so that a day's probabilities add up to 1."""
-        at = checked_days(days)
-        cuts = checked_cuts(cuts)
-        times, time_of_event = np.unique(self._time, return_inverse=True)
-        hazard = np.bincount(time_of_event, self._jump, len(times))
-        survival = np.cumprod(np.append(1, 1 - np.minimum(hazard, 1)))
-        chance = self._jump * (survival[:-1] / np.maximum(hazard, 1))[time_of_event]
+    def __init__(
+        self,
+        jumps: HazardJumps,
+        populations: Sequence[Population],
+        days: Sequence[float],
+        confidence: float,
+    ) -> None:
+        self._jumps, self._data, self._populations = jumps, jumps.data, populations
+        self._critical = normal_critical(confidence)
+        self._asked = checked_days(days)
+        self._days, self._day_asked = np.unique(self._asked, return_inverse=True)
+        self._time = self._data.timeline.slot_time[self._data.events.slot]
+        self._risks, statuses = zip(*map(self._relative_risks, populations), strict=True)
+        self._statuses = np.array(statuses, dtype=object)  # populations x days
 
-        marks = self._data.events.mark
-        ends: list[float | None] = [None, *cuts, None]
-        outcomes = [("event", low, high) for low, high in pairwise(ends)]
-        outcome = np.where(np.isnan(marks), len(outcomes), np.searchsorted(cuts, marks, "right"))
-        if self._data.counts.unknown_marks and self._data.known_marks is None:
+    def probabilities(self, cuts: Sequence[float]) -> list[pl.DataFrame]:
+        """A day's probabilities add up to 1. Intervals are on the complementary log-log scale."""
+        data, cuts = self._data, checked_cuts(cuts)
+        outcomes = [("event", low, high) for low, high in pairwise([None, *cuts, None])]
+        kind, rule = np.searchsorted(cuts, data.events.mark, "right"), product_limit
+        if self._jumps.is_ordinary:
+            rule = exponential
+        elif data.counts.unknown_marks and data.known_marks is None:
+            kind[np.isnan(data.events.mark)] = len(outcomes)
             outcomes.append(("unknown_mark", None, None))
-        passed = np.searchsorted(times, at, side="right")
-        by_outcome = [
-            np.cumsum(np.append(0, np.bincount(time_of_event, chance * (outcome == k), len(times))))
-            for k in range(len(outcomes))
-        ]
-        table = np.array([*by_outcome, survival])[:, passed].T
+        found = self._estimate(EventKinds(len(outcomes), kind, np.ones(len(kind))), rule)
+        # We work with the chance of any event, so that its interval and that of none agree.
+        ended = np.clip(found.value, 0, 1)
+        ended[..., -1] = 1 - ended[..., -1]
+        with np.errstate(all="ignore"):  # a chance of 0 or 1 has no interval
+            hazard = -np.log1p(-ended)
+            factor = np.exp(found.half_width / (1 - ended) / hazard)
+            ends = -np.expm1([-hazard / factor, -hazard * factor])
+        ends[..., -1] = 1 - ends[::-1, ..., -1]
         names = pl.DataFrame(
-            [*outcomes, ("none", None, None)] * len(at),
+            [*outcomes, ("none", None, None)],
             schema={"outcome": pl.String, "mark_low": pl.Float64, "mark_high": pl.Float64},
             orient="row",
         )
-        return self._frame(at, names, "probability", table)
+        is_biased = self._is_moved_by_ties(rule, found.half_width[..., -1])
+        return self._frames(names, "probability", found.value, ends, is_biased)
 
-    def mark_density(self, days: Sequence[float]) -> pl.DataFrame:
-        """The hazard at each mark divided by the overall hazard, smoothed in time and mark."""
-        at, scale = checked_days(days), self._data.scale
-        edges = np.linspace(0, 1, _DENSITY_CELLS + 1)
-        density = np.array([self._density(day, edges) for day in at])
-        marks = np.tile(scale.from_unit((edges[1:] + edges[:-1]) / 2), len(at))
-        return self._frame(at, pl.DataFrame({"mark": marks}), "density", density)
-
-    def cumulative_hazard(self, days: Sequence[float], windows: Sequence[Window]) -> pl.DataFrame:
+    def cumulative_hazard(self, windows: Sequence[Window]) -> list[pl.DataFrame]:
         """The jumps, smoothed by each window's kernel, per unit of the user's mark."""
-        at, scale = checked_days(days), self._data.scale
-        order = np.argsort(self._time)
-        passed = np.searchsorted(self._time[order], at, side="right")
-        table = np.zeros((len(at), len(windows)))
-        for place, window in enumerate(windows):
-            assert window.mark is not None and window.bandwidth is not None
-            kernel = self._data.kernel_weight(window.mark, window.bandwidth)
-            # We divide by the kernel's area within the range of marks, which corrects the ends.
-            centre = scale.to_unit(window.mark)
-            reach = np.clip([centre - window.bandwidth, centre + window.bandwidth], 0, 1)
-            unit = np.linspace(reach[0], reach[1], 401)
-            heights = KERNELS[self._data.kernel]((unit - centre) / window.bandwidth)
-            area = np.trapezoid(heights, scale.from_unit(unit)) or np.nan
-            table[:, place] = np.cumsum(np.append(0, (kernel * self._jump)[order]))[passed] / area
-        marks = pl.Series("mark", [window.mark for window in windows] * len(at), pl.Float64)
-        return self._frame(at, marks.to_frame(), "cumulative_hazard", table)
+        one_kind = np.zeros(self._data.counts.events, dtype=int)
+        found = [
+            self._estimate(EventKinds(1, one_kind, self._smoothing(window)), cumulative)
+            for window in windows
+        ]
+        value = np.dstack([one.value[..., 0] for one in found])
+        with np.errstate(all="ignore"):
+            relative = np.dstack([one.half_width[..., 0] for one in found]) / value
+            ends = value * np.exp([-relative, relative])
+        marks = pl.Series("mark", [window.mark for window in windows], pl.Float64).to_frame()
+        is_biased = self._is_moved_by_ties(cumulative, np.fmin.reduce(relative, axis=2))
+        return self._frames(marks, "cumulative_hazard", value, ends, is_biased)
 
-    def _density(self, day: float, edges: FloatArray) -> FloatArray:
-        unit = self._data.events.unit_mark
-        events = np.flatnonzero(~np.isnan(unit) & (self._jump > 0))
-        if len(events) == 0:
-            return np.full(len(edges) - 1, np.nan)
-        apart = np.abs(self._time[events] - day)
-        reach = 1.05 * np.quantile(apart, _NEAR_IN_TIME, method="higher") or 1e-12
-        nearness = KERNELS["epanechnikov"](apart / reach)
-        weight, unit = nearness * self._jump[events], unit[events]
-        shares = np.histogram(unit, edges, weights=weight / weight.sum())[0]
-        # Silverman's bandwidth, in cells.
-        near = unit[nearness > 0]
-        spread = min(near.std(), np.ptp(np.quantile(near, [0.25, 0.75])) / 1.34 or np.inf)
-        cells = 0.9 * spread * len(near) ** -0.2 * len(shares)
-        widths = np.diff(self._data.scale.from_unit(edges))
-        # We smooth the cells' widths in the same way, or a steep transform would bias the ends.
-        smooth = gaussian_filter1d(
-            [shares, widths], np.clip(cells, 1, len(shares)), mode="constant"
+    def mark_density(self) -> list[pl.DataFrame]:
+        """For single profiles."""
+        data, densities = self._data, []
+        for population, risks in zip(self._populations, self._risks, strict=True):
+            jump = np.zeros(data.counts.events)
+            for part, (risk,) in risks.items():
+                jump[part.events] += risk * part.jump
+            jump[data.timeline.slot_stratum[data.events.slot] != population.stratum] = 0
+            marks, density = mark_density(data, jump, self._days)
+            densities.append(density)
+        return self._frames(pl.DataFrame({"mark": marks}), "density", np.array(densities))
+
+    def _relative_risks(
+        self, population: Population
+    ) -> tuple[dict[KnotShare, FloatArray], np.ndarray]:
+        """With a status for each day. A population that has no prediction gets no risks."""
+        timeline, events = self._data.timeline, self._data.events
+        risks, is_borrowed = self._jumps.relative_risks(population.z)
+        is_lost = np.zeros_like(is_borrowed)
+        for part, risk in risks.items():
+            if (is_unknown := ~np.isfinite(risk)).any():
+                strata = timeline.slot_stratum[events.slot[part.events]]
+                is_lost |= is_unknown & np.isin(population.stratum, strata)
+                risk[is_unknown] = 0
+        said = status.BORROWED if population.share @ is_borrowed > FEW_OF_A_COHORT else status.OK
+        if population.share @ is_lost > FEW_OF_A_COHORT:
+            risks, said = {}, status.NO_PREDICTION
+        elif is_lost.any():
+            risks, said = {part: r * ~is_lost for part, r in risks.items()}, status.ALMOST_EVERYONE
+        last_day = min(
+            timeline.slot_time[timeline.slot_stratum == stratum].max(initial=-np.inf)
+            for stratum in np.unique(population.stratum)
         )
-        density = smooth[0] / smooth[1]
-        return density * shares.sum() / (density @ widths or 1)
+        return risks, np.where(self._days > last_day, status.PAST_FOLLOW_UP, said)
 
-    def _frame(
-        self, days: FloatArray, names: pl.DataFrame, column: str, by_day: FloatArray
-    ) -> pl.DataFrame:
-        statuses = np.where(days > self._last_day, status.PAST_FOLLOW_UP, self._status)
-        has_value = np.isin(statuses, [status.OK, status.BORROWED])
-        return pl.DataFrame(
+    def _smoothing(self, window: Window) -> FloatArray:
+        """Each event's weight, over the kernel's area within the range, which corrects the ends."""
+        data, scale = self._data, self._data.scale
+        if window.mark is None or window.bandwidth is None:
+            return np.ones(data.counts.events)
+        centre = scale.to_unit(window.mark)
+        reach = np.clip([centre - window.bandwidth, centre + window.bandwidth], 0, 1)
+        unit = np.linspace(reach[0], reach[1], 401)
+        heights = KERNELS[data.kernel]((unit - centre) / window.bandwidth)
+        area = np.trapezoid(heights, scale.from_unit(unit)) or np.nan
+        return data.kernel_weight(window.mark, window.bandwidth) / area
+
+    def _estimate(self, kinds: EventKinds, rule: Rule) -> _Estimates:
+        shape = (len(self._populations), len(self._days), kinds.count + 1)
+        found = _Estimates(np.full(shape, np.nan), np.full(shape, np.nan))
+        if np.isnan(kinds.weight).any():
+            return found
+        kinds = EventKinds(kinds.count, kinds.kind, kinds.weight * (self._time <= self._days[-1]))
+        parts = list(dict.fromkeys(part for risks in self._risks for part in risks))
+        with single_threaded_blas():
+            increments = Increments(self._jumps, parts, kinds)
+            rows = max(self._jumps.units.count, len(increments.slot))
+            at_once = max(_MOST_NUMBERS // (rows * kinds.count), 1)
+            for days in spans(len(self._days), at_once):
+                for some in spans(len(self._populations), at_once // (days.stop - days.start)):
+                    self._fill(found, increments, rule, some, days)
+        return found
+
+    def _fill(
+        self, found: _Estimates, increments: Increments, rule: Rule, some: slice, days: slice
+    ) -> None:
+        """Several populations share one pass over the subjects."""
+        data, units, each = self._data, self._jumps.units, []
+        for population, risks in zip(self._populations[some], self._risks[some], strict=True):
+            by_part = np.zeros((len(increments.parts), len(population.z)))
+            for row, part in enumerate(increments.parts):
+                by_part[row] = risks.get(part, 0)
+            each.append(
+                Incidence(increments, data.timeline, rule, population, by_part, self._days[days])
+            )
+        influences = increments.influences(
+            np.hstack([one.by_cell for one in each]),
+            np.dstack([one.by_coefficient for one in each]),
+        ).reshape(units.count, len(each), -1)
+        for place, (population, one) in enumerate(zip(self._populations[some], each, strict=True)):
+            mean, own = population.share @ one.values, influences[:, place]
+            if population.subject_share is not None:  # the cohort is itself a sample
+                apart = (one.values - mean)[population.of_subject]
+                own += units.of_subjects @ (apart * population.subject_share[:, None])
+            by_kind = own.reshape(units.count, -1, increments.kinds)
+            row = some.start + place
+            found.value[row, days, :-1] = mean.reshape(-1, increments.kinds)
+            found.value[row, days, -1] = population.share @ one.surviving
+            found.half_width[row, days, :-1] = self._half_width(own).reshape(-1, increments.kinds)
+            found.half_width[row, days, -1] = (
+                found.half_width[row, days, 0]
+                if increments.kinds == 1
+                else self._half_width(by_kind @ np.ones(increments.kinds))
+            )
+
+    def _half_width(self, influences: FloatArray) -> FloatArray:
+        squares = influences**2
+        variance = np.where((total := squares.sum(axis=0)) > 0, total, np.nan)
+        widening = None
+        if not self._jumps.units.are_shared:
+            widening = widen_by_cluster_size(self._data, influences)
+        return margin(np.sqrt(variance), self._critical, widening or _students(squares, variance))
+
+    def _is_moved_by_ties(self, rule: Rule, half_width: FloatArray) -> BoolArray:
+        """Populations x days: whether ties move a value notably, and by half its standard error."""
+        pooled = self._jumps.pooled
+        if self._data.method == "rates" or pooled is None:  # ties do not bias a mean of counts
+            return np.zeros(half_width.shape, dtype=bool)
+        ties = TieCheck(self._data, pooled.coefficients, pooled.log_risk())
+        shift = np.array([ties.shift(one, self._days, rule) for one in self._populations])
+        notable = TIES_MOVE_A_HAZARD if rule is cumulative else TIES_MOVE_A_CHANCE
+        return np.abs(shift) > np.fmax(notable, half_width / self._critical / 2)
+
+    def _frames(
+        self,
+        names: pl.DataFrame,
+        column: str,
+        values: FloatArray,
+        ends: FloatArray | None = None,
+        is_biased: BoolArray | bool = False,
+    ) -> list[pl.DataFrame]:
+        has_value = ~np.isin(self._statuses, [status.NO_PREDICTION, status.PAST_FOLLOW_UP])
+        statuses = np.where(has_value & is_biased, status.HEAVY_TIES, self._statuses)
+
+        def asked(by_day: np.ndarray, is_shown: BoolArray) -> FloatArray:
+            return np.where(is_shown[..., None], by_day, np.nan)[:, self._day_asked]
+
+        populations, rows = len(values), len(self._asked) * names.height
+        whole = pl.DataFrame(
             [
-                numbers("day", np.repeat(days, by_day.shape[1])),
-                *names,
-                numbers(column, np.where(has_value[:, None], by_day, np.nan)),
-                pl.Series("status", np.repeat(statuses, by_day.shape[1]), pl.String),
+                numbers("day", np.tile(np.repeat(self._asked, names.height), populations)),
+                *names[np.arange(populations * rows) % names.height],
+                numbers(column, asked(values, has_value)),
+                pl.Series("status", statuses[:, self._day_asked].ravel().tolist(), pl.String)[
+                    np.arange(populations * rows) // names.height
+                ],
             ]
         )
+        if ends is not None:
+            low, high = (asked(end, has_value & (statuses != status.HEAVY_TIES)) for end in ends)
+            whole = whole.with_columns(numbers("conf_low", low), numbers("conf_high", high))
+        return list(whole.iter_slices(rows))
+
+
+def _students(squares: FloatArray, variance: FloatArray) -> Widening:
+    """A variance that comes from a few subjects, as for a rare level, is itself uncertain.
+
+    So intervals use Student's t, with Satterthwaite's degrees of freedom.
+    """
+    with np.errstate(all="ignore"):
+        freedom = 2 * variance**2 / np.einsum("ij,ij->j", squares, squares)
+    return Widening(np.ones(len(variance)), np.nan_to_num(freedom, nan=np.inf, posinf=np.inf))
 
 
 def checked_days(days: Sequence[float]) -> FloatArray:

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import numpy as np
 import polars as pl
 from matplotlib.axes import Axes
 
 from markcox.model.data.scale import MarkScale
-from markcox.report.wording import Wording
+from markcox.model.status import HEAVY_TIES
+from markcox.report.wording import Wording, number
 
-from .axes import mark_axis
-from .chart import BROAD, MOST_SERIES, Chart, Panel, line_style
+from .axes import mark_axis, spaced_ticks
+from .chart import BROAD, MOST_SERIES, Chart, Panel, colour, line_style, point_style
+from .ratios import series_panels
 
 if TYPE_CHECKING:
     from markcox.model.inference_results import InferenceResults
@@ -37,9 +40,29 @@ def _panels(
     return panels
 
 
-def _over_time(axes: Axes, lines: Lines, column: str, top: Any, words: Wording) -> None:
+def _top(frame: pl.DataFrame, column: str) -> float | None:
+    """High enough for the intervals, unless one is so wide that it would flatten the lines."""
+    value, high = pl.col(column).max(), pl.col("conf_high").max()
+    return frame.select(pl.max_horizontal(value, pl.min_horizontal(high, 1.5 * value))).item()
+
+
+def _bands(frame: pl.DataFrame, words: Wording) -> str:
+    said = f" Bands are pointwise {words.level_of_confidence} intervals."
+    if HEAVY_TIES in frame["status"]:
+        said += " Where a band breaks off, tied times are so common that they bias the line."
+    return said
+
+
+def _as_chances(axes: Axes) -> None:
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    axes.set_ylabel("Predicted chance")
+
+
+def _over_time(axes: Axes, lines: Lines, column: str, top: float | None, words: Wording) -> None:
     for k, (_, line) in enumerate(lines):
-        axes.plot(line["day"], line[column].to_numpy(), **line_style(k))
+        day, value, low, high = line.select("day", column, "conf_low", "conf_high").to_numpy().T
+        axes.plot(day, value, **line_style(k))
+        axes.fill_between(day, low, high, color=colour(k), alpha=0.15, linewidth=0)
     axes.set_xlim(left=0)
     axes.set_ylim(0, 1.05 * (top or 1))
     axes.set_xlabel(words.time_axis)
@@ -50,16 +73,46 @@ def incidence_chart(incidence: pl.DataFrame, words: Wording) -> Chart:
     events = incidence.filter(pl.col("outcome") == "event")
 
     def draw(lines: Lines, axes: Axes) -> None:
-        _over_time(axes, lines, "probability", events["probability"].max(), words)
-        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-        axes.set_ylabel("Predicted chance")
+        _over_time(axes, lines, "probability", _top(events, "probability"), words)
+        _as_chances(axes)
 
     caption = (
         f"The chance that the next {words.event.one} has come by each time, and that its "
-        f"{words.mark.one} is in each range."
+        f"{words.mark.one} is in each range.{_bands(events, words)}"
     )
     panels = _panels(events, "profile", ["mark_low", "mark_high"], words.mark_range, draw)
     return Chart("prediction", caption, panels, BROAD, words.model_caveats)
+
+
+def average_chart(averages: pl.DataFrame, words: Wording) -> Chart:
+    """For each covariate, a panel for each range of marks, with the levels side by side."""
+    events = averages.filter(outcome="event").drop_nulls("probability")
+    days = events["day"].unique().sort().to_numpy()
+
+    def draw(series: list[pl.DataFrame], axes: Axes) -> None:
+        for k, rows in enumerate(series):
+            day, chance, *ends = rows["day", "probability", "conf_low", "conf_high"].to_numpy().T
+            x = np.searchsorted(days, day) + 0.12 * (k - (len(series) - 1) / 2)
+            axes.vlines(x, *ends, color=colour(k), linewidth=1)
+            axes.plot(x, chance, **point_style(k))
+        axes.set_xlim(-0.5, len(days) - 0.5)
+        spaced_ticks(axes, enumerate(map(number, days)))
+        axes.set_xlabel(words.time_axis)
+        axes.set_ylim(0, 1.05 * (_top(events, "probability") or 1))
+        axes.locator_params(axis="y", nbins=5)
+        _as_chances(axes)
+
+    panels, keys = [], ("covariate", "mark_low", "mark_high")
+    for (name, low, high), rows in events.partition_by(keys, as_dict=True).items():
+        by_level = rows.partition_by("level", as_dict=True).items()
+        series = [(words.level(name, level), own) for (level,), own in by_level]
+        panels += series_panels(words.label(name), words.mark_range(low, high), series, draw)
+    caption = (
+        f"The mean chance that the next {words.event.one} has come by each time, with its "
+        f"{words.mark.one} in each range, if all {words.subject.many} had one value of a "
+        f"covariate. Bars are {words.level_of_confidence} intervals."
+    )
+    return Chart("average_prediction", caption, panels, caveats=words.model_caveats).shortened()
 
 
 def density_chart(density: pl.DataFrame, scale: MarkScale, words: Wording) -> Chart:
@@ -90,14 +143,18 @@ def density_chart(density: pl.DataFrame, scale: MarkScale, words: Wording) -> Ch
 
 
 def baseline_chart(baseline: pl.DataFrame, words: Wording) -> Chart:
+    has_marks = not baseline["mark"].has_nulls()
+    at_each = f" at each {words.mark.one}" * has_marks
+    per_unit = f", per {words.mark_unit or 'unit'}" * has_marks
+
     def draw(lines: Lines, axes: Axes) -> None:
-        _over_time(axes, lines, "cumulative_hazard", baseline["cumulative_hazard"].max(), words)
-        axes.set_ylabel(f"Cumulative {words.hazard}, per {words.mark_unit or 'unit'}")
+        _over_time(axes, lines, "cumulative_hazard", _top(baseline, "cumulative_hazard"), words)
+        axes.set_ylabel(f"Cumulative {words.hazard}{per_unit}")
 
     caption = (
-        f"The cumulative baseline {words.hazard} at each {words.mark.one}: that of a "
+        f"The cumulative baseline {words.hazard}{at_each}: that of a "
         f"{words.subject.one} at every reference level, with every number at 0. It is steepest "
-        f"when {words.event.many} are most likely."
+        f"when {words.event.many} are most likely.{_bands(baseline, words)}"
     )
     if baseline["stratum"].n_unique() > MOST_GROUPS:
         caption += f" The first {MOST_GROUPS} strata are drawn; baseline_hazard.csv has the rest."

@@ -16,6 +16,7 @@ from . import (
     predictions,
     provenance,
     quality,
+    residuals,
     totals,
     windows,
 )
@@ -34,8 +35,10 @@ SECTIONS = (
     combined.several_covariates,
     totals.total_ratios,
     predictions.profiles,
+    predictions.averages,
     windows.windows,
     hypotheses.proportional_hazards,
+    residuals.residuals,
     quality.data_quality,
     provenance.methods_text,
     provenance.inputs,

@@ -1,11 +1,20 @@
-"""What the model expects of the study's profiles."""
+"""What the model expects of the study's profiles, and of the cohort as a whole."""
 
 from collections.abc import Iterator
 
-from markcox.report.blocks import Block, Bullets, Charts, Heading, OutputFile, Paragraph, Subheading
-from markcox.report.figures.predictions import prediction_charts
+from markcox.report.blocks import (
+    Block,
+    Bullets,
+    Charts,
+    Heading,
+    OutputFile,
+    Paragraph,
+    Subheading,
+    in_every_format,
+)
+from markcox.report.figures.predictions import average_chart, prediction_charts
 from markcox.report.results import RunResults
-from markcox.report.tables.inference import prediction_table
+from markcox.report.tables.predictions import average_table, prediction_table
 from markcox.report.text.highlights import profile_sentences
 
 from .totals import expected_totals
@@ -13,7 +22,7 @@ from .totals import expected_totals
 
 def profiles(results: RunResults) -> Iterator[Block]:
     words, extras = results.wording, results.shareable_extras
-    if results.study.prediction is None:
+    if results.study.prediction is None or not results.study.prediction.profiles:
         return
     yield Heading("prediction", "Predictions")
     yield Paragraph(
@@ -40,3 +49,23 @@ def profiles(results: RunResults) -> Iterator[Block]:
         "baseline_hazard.csv": extras.baseline_hazard,
     }
     yield from (OutputFile(name, frame) for name, frame in frames.items() if frame is not None)
+
+
+def averages(results: RunResults) -> Iterator[Block]:
+    words, found = results.wording, results.extras.averages
+    if found is None:
+        return
+    subject, subjects = words.subject.one, words.subject.many
+    yield Heading("averages", "Predictions for the whole cohort")
+    yield Paragraph(
+        f"We set one covariate to the same value for all {subjects}, predict each {subject}'s "
+        f"{'first' if words.method == 'conditional' else 'next'} gap, and take the mean. All "
+        f"else about a {subject} stays as it is, so the values are compared in the same mix of "
+        f"{subjects}. A difference is causal only if the model holds every confounder."
+    )
+    table = average_table(found, words)
+    yield table
+    yield from in_every_format("average_prediction_table", table)
+    if (chart := average_chart(found, words)).panels:
+        yield Charts([chart])
+    yield OutputFile("average_prediction.csv", found)

@@ -1,4 +1,4 @@
-"""Tables of windows, tests, contrasts, the proportional hazards check and predictions."""
+"""Tables of windows, tests, contrasts and the proportional hazards check."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -9,7 +9,6 @@ from markcox.model.data.terms import Term
 from markcox.privacy.counts import Published
 from markcox.report.formats.table import Cell, Row, Table
 from markcox.report.wording import Wording, capital, number, p_value, trimmed
-from markcox.text import percent
 
 from .supplementary import (
     Record,
@@ -152,33 +151,4 @@ def hazards_table(check: pl.DataFrame, words: Wording) -> Table:
         columns=tuple((words.model(mark),) for mark in marks),
         rows=tuple(rows),
         notes=(note, *words.model_notes),
-    )
-
-
-def prediction_table(probabilities: pl.DataFrame, words: Wording) -> Table:
-    event, mark = words.event.one, words.mark.one
-    others = {"none": f"No {event}", "unknown_mark": f"{capital(event)}: unknown {mark}"}
-
-    def cell(record: Record) -> Cell:
-        if record["probability"] is None:
-            return not_estimable(record["status"])
-        return Cell(percent(record["probability"]), footnote=flag(record["status"], words))
-
-    days = probabilities["day"].unique().sort()
-    keys = ("profile", "outcome", "mark_low", "mark_high")
-    found, rows = indexed(probabilities, *keys, "day"), []
-    for (profile,), chances in probabilities.partition_by("profile", as_dict=True).items():
-        rows.append(Row(str(profile)))
-        for key in chances.select(keys).unique(maintain_order=True).rows():
-            label = others.get(key[1]) or f"{capital(event)}: {words.mark_range(*key[2:])}"
-            rows.append(Row(label, tuple(cell(found[(*key, day)]) for day in days), indented=True))
-    return Table(
-        title=f"Predicted chance of the next {event}, by its {mark}",
-        stub="Profile",
-        columns=tuple((f"By {words.time(day)}",) for day in days),
-        rows=tuple(rows),
-        notes=(
-            "Each profile's column adds up to 100%, apart from rounding. There are no intervals.",
-            *words.model_caveats,
-        ),
     )

@@ -249,8 +249,15 @@ def _beyond(results: RunResults) -> Iterator[str]:
         yield f"Contrasts between {words.mark.many} allow for the covariance of their estimates."
     if extras.hazards_check is not None:
         yield f"Proportional {words.hazard}s were checked with weighted Schoenfeld residuals."
-    if extras.probabilities is not None:
-        yield "Predicted probabilities are Aalen-Johansen estimates from the fitted hazards."
+    if results.study.inference.schoenfeld:
+        yield "Scaled Schoenfeld residuals were averaged over periods and plotted against time."
+    if extras.probabilities is not None or extras.averages is not None:
+        yield (
+            "Predicted probabilities are Aalen-Johansen estimates from the fitted hazards, with "
+            "robust intervals from influence functions, on the complementary log-log scale."
+        )
+    if extras.averages is not None:
+        yield "They were standardised to the cohort, with a covariate set to each of its values."
     yield from _checks_and_totals(results)
     if (smallest := results.published.smallest) > 1:
         yield f"Counts under {smallest} are suppressed, as are counts that would reveal them."

@@ -1,0 +1,135 @@
+"""Each subject's influence on a fit, and the scaled Schoenfeld residuals of its events.
+
+An event's scaled residual is b + I^-1 (Z - Zbar(t)), where I is the information per unit of event
+weight. Its mean at a time is about the log hazard ratio then (Grambsch and Therneau, 1994).
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from markcox.model.arrays import FloatArray, IntArray, stacked, sum_by
+from markcox.model.data.model_data import ModelData
+from markcox.model.frames import numbers
+from markcox.model.solver.intervals import margin, normal_critical, widen_by_cluster_size
+from markcox.model.solver.window_fit import WindowFit, influence, rebuild
+from markcox.model.threads import single_threaded_blas
+from markcox.model.tolerances import FEW_SUBJECTS
+
+_MOST_PERIODS = 10
+_BY_PERIOD = {
+    "mark": pl.Float64,
+    "covariate": pl.String,
+    "level": pl.String,
+    **dict.fromkeys(["day", "estimate", "hazard_ratio", "conf_low", "conf_high"], pl.Float64),
+}
+
+
+def influence_frame(data: ModelData, fitted: WindowFit) -> pl.DataFrame:
+    """By subject, even where the variance is by cluster."""
+    found = np.full((data.counts.subjects, len(fitted.estimate)), np.nan)
+    with single_threaded_blas():
+        if (solution := rebuild(data, fitted)) is not None:
+            blocks = influence(replace(data, cluster_sums=None), fitted.window, solution)
+            found = stacked(blocks, len(found)) / data.design.spread
+    found[:, np.isnan(fitted.estimate)] = np.nan
+    mark = pl.repeat(fitted.window.mark, len(found), dtype=pl.Float64, eager=True).alias("mark")
+    return pl.DataFrame([data.table.subjects["subject"], mark, *_by_coefficient(data, found)])
+
+
+@dataclass(frozen=True, repr=False)
+class Schoenfeld:
+    """For the events that have weight in one fit, in order of time."""
+
+    data: ModelData
+    fitted: WindowFit
+    events: IntArray
+    day: FloatArray
+    weight: FloatArray  # with mean 1
+    scaled: FloatArray  # events x coefficients, in the user's units
+
+    def frame(self) -> pl.DataFrame:
+        subject = self.data.table.subjects["subject"].gather(self.data.events.subject[self.events])
+        own = [subject, numbers("day", self.day), numbers("weight", self.weight)]
+        return pl.DataFrame([*own, *_by_coefficient(self.data, self.scaled, ("day", "weight"))])
+
+    def by_period(self, fewest: int, confidence: float) -> pl.DataFrame:
+        """Each coefficient's mean residual in up to ten periods, with an interval.
+
+        Periods are merged until each rests on `fewest` subjects on both sides of the comparison. A
+        coefficient that is left with a single period has no rows.
+        """
+        first = np.unique(self.day, return_inverse=True)[1]
+        mass = np.bincount(first, self.weight)
+        tenth = ((np.cumsum(mass) - mass / 2) / mass.sum() * _MOST_PERIODS).astype(int)[first]
+        ends = np.append(np.flatnonzero(np.diff(tenth)) + 1, len(tenth)).tolist()
+        rows = []
+        for column in np.flatnonzero(~np.isnan(self.fitted.estimate)).tolist():
+            periods = self._periods(column, ends, max(fewest, FEW_SUBJECTS + 1))
+            for period in periods if len(periods) > 1 else ():
+                day, mean, half = self._mean(column, period, confidence)
+                ratios = np.exp(np.clip([mean, mean - half, mean + half], -700, 700))
+                names = self.data.design.columns[column]
+                rows.append((self.fitted.window.mark, *names, day, mean, *ratios.tolist()))
+        return pl.DataFrame(rows, schema=_BY_PERIOD, orient="row").fill_nan(None)
+
+    def _periods(self, column: int, ends: list[int], fewest: int) -> list[slice]:
+        """Subjects are counted by their effective number, as a few may hold most of the weight."""
+        data = self.data
+        sides = np.unpackbits(data.design.sides[:, column], axis=1)
+        weights = sides[:, data.events.spell[self.events]] * self.weight
+        subject = np.unique(data.events.subject[self.events], return_inverse=True)[1]
+
+        def is_large(period: slice) -> bool:
+            each = np.array([np.bincount(subject[period], side[period]) for side in weights])
+            total, squares = each.sum(axis=1), (each**2).sum(axis=1)
+            return bool((total > 0).all() and (total**2 >= (fewest - 1e-9) * squares).all())
+
+        periods: list[slice] = []
+        for end in ends:
+            period = slice(periods[-1].stop if periods else 0, end)
+            while end == ends[-1] and periods and not is_large(period):
+                period = slice(periods.pop().start, end)
+            if is_large(period):
+                periods.append(period)
+        return periods
+
+    def _mean(self, column: int, period: slice, confidence: float) -> tuple[float, float, float]:
+        """The mean day, the mean residual, and half its interval."""
+        data, share = self.data, self.weight[period] / self.weight[period].sum()
+        mean = share @ self.scaled[period, column]
+        pulls = share * (self.scaled[period, column] - mean)
+        by_unit = sum_by(data.events.subject[self.events[period]], pulls, data.counts.subjects)
+        if data.cluster_sums is not None:
+            by_unit = data.cluster_sums @ by_unit
+        error, widening = np.linalg.norm(by_unit), widen_by_cluster_size(data, by_unit[:, None])
+        half = margin(np.array([error]), normal_critical(confidence), widening)
+        return float(share @ self.day[period]), float(mean), half.item()
+
+
+def schoenfeld(data: ModelData, fitted: WindowFit) -> Schoenfeld:
+    with single_threaded_blas():
+        solution = rebuild(data, fitted)
+        if solution is None:
+            none = np.empty((0, len(fitted.estimate)))
+            return Schoenfeld(data, fitted, np.arange(0), none[:, 0], none[:, 0], none)
+        inverse = solution.curvature.inverse[:, : len(fitted.estimate)]
+        weight = solution.point.likelihood.sample.weight
+        residuals = solution.point.schoenfeld_residuals(inverse) / weight[:, None]
+    day = data.timeline.slot_time[data.events.slot[solution.events]]
+    order, scaled = np.argsort(day, kind="stable"), fitted.estimate + residuals / data.design.spread
+    return Schoenfeld(
+        data, fitted, solution.events[order], day[order], len(day) * weight[order], scaled[order]
+    )
+
+
+def _by_coefficient(
+    data: ModelData, values: FloatArray, taken: tuple[str, ...] = ()
+) -> list[pl.Series]:
+    """Named as `age` or `race[Black]`. A number whose name is `taken` gets empty brackets."""
+    names = (
+        name if level is None and name not in taken else f"{name}[{level or ''}]"
+        for name, level in data.design.columns
+    )
+    return [numbers(name, column) for name, column in zip(names, values.T, strict=True)]
