@@ -1,4 +1,6 @@
-"""Every tolerance and threshold of the estimator, with its reason.
+"""The thresholds behind statuses and warnings, and the estimates' tolerances, with their reasons.
+
+A constant that only tunes one routine, such as a step limit, is at the top of that routine's file.
 
 Inside the solver each column has standard deviation 1, and the likelihood is divided by the total
 weight of its events, so these mean the same for any unit, window and sample size.
@@ -48,7 +50,7 @@ BEYOND_THE_DATA = 0.05
 # If under this share of events has a mark from 0 to 1, a fit at such marks alone is a slip.
 MARKS_UP_TO_ONE = 0.02
 
-# The usual least for a regression, and so for a window that markcox chooses by itself.
+# The usual minimum for a regression. A window that markcox chooses by itself holds this many.
 EVENTS_A_COEFFICIENT = 10
 FEWEST_EVENTS = 50
 
@@ -85,7 +87,7 @@ TIES_MOVE_A_HAZARD = 0.05
 # those of a rare level. They can move a chance by no more than this.
 FEW_OF_A_COHORT = 0.01
 
-# A smaller chance of a known mark gives one event the weight of more than ten.
+# Below this chance of a known mark, one event would stand in for more than ten.
 SMALL_PROBABILITY = 0.1
 
 # Weights that leave less than this share of the sample's precision (Kish's effective sample size),
