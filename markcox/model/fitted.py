@@ -94,39 +94,87 @@ class FittedModel:
         return self._data
 
     def analysed_gaps(self) -> pl.DataFrame:
-        """The subjects analysed, a row a gap, with covariates as coded. Patient-level."""
+        """The gaps of the subjects analysed, with covariates as coded. This is patient-level data.
+
+        Returns:
+            A row for each gap: subject, gap, event, mark, in_fit and the covariates. `in_fit` is
+            false for a gap that the method does not use.
+
+        Example:
+            >>> fit.analysed_gaps().filter("in_fit")
+        """
         return self.data.analysed_gaps()
 
     def curve(self, marks: Marks = 50) -> pl.DataFrame:
-        """Estimates with simultaneous bands, and the cumulative coefficient.
+        """Estimates along the marks, with bands that hold the whole curve at once.
 
-        `marks` is a list, or how many to space evenly from the fit's lowest mark to its highest.
+        Args:
+            marks: A list of marks, or how many to space evenly on the unit scale, from the
+                fit's lowest mark to its highest.
+
+        Returns:
+            The columns of `estimates`, and band_low and band_high for the ratio. `cumulative` is
+            the coefficient's integral from the first mark, and has `cumulative_std_error`.
+
+        Example:
+            >>> fit.curve(5).filter(covariate="smoker")
         """
         return curve_frame(
             self.data, self._joint(marks), self.settings.confidence, self.settings.seed
         )
 
     def contrast(self, from_mark: float, to_mark: float) -> pl.DataFrame:
-        """Each coefficient at `to_mark`, less its value at `from_mark`."""
+        """How far each coefficient differs between two marks.
+
+        Args:
+            from_mark: The mark to compare with. It need not be one of the fit's.
+            to_mark: The other mark.
+
+        Returns:
+            A row for each coefficient: from_mark, to_mark, covariate, level, estimate, std_error,
+            ratio, conf_low, conf_high, p_value and status. `ratio` is the hazard ratio at
+            `to_mark` divided by that at `from_mark`.
+
+        Example:
+            >>> fit.contrast(50, 300)
+        """
         joint = self._joint([from_mark, to_mark])
         return contrast_frame(self.data, joint, from_mark, to_mark, self.settings.confidence)
 
     def tests(
         self, marks: Marks | None = None, *, trends: Sequence[Mapping[str, Any]] = ()
     ) -> pl.DataFrame:
-        """For each covariate, tests of no effect and of a constant effect over the fit's marks.
+        """For each covariate, tests of no effect at any mark and of the same effect at all.
 
-        Each of `trends`, such as `{"covariate": "race", "level": "Black", "direction":
-        "decreasing"}`, adds a one-sided test.
+        Args:
+            marks: The marks to test over, as for `curve`. By default, the fit's own.
+            trends: One-sided tests to add. Each is a dict with a covariate, a direction
+                ("increasing" or "decreasing"), and a level if the covariate has more than two.
+
+        Returns:
+            A row for each test: covariate, level, hypothesis, statistic, p_value, p_adjusted (by
+            Holm's method, within each hypothesis), marks (how many were used) and status.
+
+        Example:
+            >>> fit.tests(trends=[{"covariate": "smoker", "direction": "increasing"}])
         """
         return tests_frame(self.data, self._joint_for_tests(marks), trends, self.settings.seed)
 
     def joint_tests(
         self, groups: Mapping[str, Sequence[str]], marks: Marks | None = None
     ) -> pl.DataFrame:
-        """Tests of each named group of covariates, such as `{"Lungs": ["copd", "smoker"]}`.
+        """Tests of several covariates together.
 
-        The hypotheses are those of `tests`, and no effect in the non-mark-specific model.
+        Args:
+            groups: For each group's name, a list of covariates.
+            marks: As for `tests`.
+
+        Returns:
+            The columns of `tests`, with `group` in place of covariate and level. Its hypotheses
+            are joined by `no_overall_effect`, for the non-mark-specific model.
+
+        Example:
+            >>> fit.joint_tests({"Age and sex": ["age", "sex"]})
         """
         terms, seed = term_groups(self.data.design, groups), self.settings.seed
         overall = join(self.data, [Window()], self._fits, seed)
@@ -135,10 +183,18 @@ class FittedModel:
         return joint_tests_frame(self.data, terms, overall, marked, seed)
 
     def combinations(self, combinations: Mapping[str, Weights]) -> pl.DataFrame:
-        """Named weighted sums of coefficients, in each model.
+        """Weighted sums of coefficients, in each model.
 
-        For example, `{"Black against Asian": {"race": {"Black": 1, "Asian": -1}}}`, or
-        `{"A smoker ten years older": {"smoker": 1, "age": 10}}`.
+        Args:
+            combinations: For each sum's name, a dict with a weight for each covariate. A covariate
+                with several levels takes a dict, such as `{"race": {"Black": 1, "Asian": -1}}`.
+
+        Returns:
+            A row for each model and sum: mark, combination, estimate, std_error, ratio, conf_low,
+            conf_high, p_value and status.
+
+        Example:
+            >>> fit.combinations({"A smoker ten years older": {"smoker": 1, "age": 10}})
         """
         fits = list(self._fits.values())
         return combinations_frame(self.data, fits, combinations, self.settings.confidence)
@@ -191,10 +247,18 @@ class FittedModel:
         return ratios_frame(self.data, fits, comparisons, self.settings.confidence)
 
     def covariance(self, mark: float | None = None) -> np.ndarray:
-        """The sandwich covariance of the coefficients at `mark`, in the order of `estimates`.
+        """The sandwich covariance of one model's coefficients.
 
-        Without a mark, it is that of the non-mark-specific model. A coefficient that has no
-        estimate has NaN in its row and column.
+        Args:
+            mark: Any mark. By default, the model is the non-mark-specific one.
+
+        Returns:
+            A square array, in the order of `estimates`. A coefficient that has no estimate has NaN
+            in its row and column.
+
+        Example:
+            >>> fit.covariance(50).shape
+            (3, 3)
         """
         return covariance_matrix(self.data, self._fit_at(mark))
 
@@ -229,7 +293,15 @@ class FittedModel:
         return schoenfeld(self.data, self._fit_at(mark)).frame()
 
     def check_hazards(self) -> pl.DataFrame:
-        """Tests that hazard ratios do not change with gap time, in each model."""
+        """Tests that the ratios do not change with time, in each model.
+
+        Returns:
+            A row for each model and covariate: mark, covariate, statistic, df, p_value and status.
+            The row with a null covariate tests all of them together.
+
+        Example:
+            >>> fit.check_hazards().filter(covariate="smoker")
+        """
         return hazards_check_frame(self.data, list(self._fits.values()), self.settings.seed)
 
     def predict(
@@ -303,7 +375,21 @@ class FittedModel:
         return batch.joined(self._forecast(self._each_alone(batch), days, True).mark_density())
 
     def check_gaps(self) -> pl.DataFrame:
-        """Checks that a subject's gaps are alike, and how far follow-up alone moves a ratio."""
+        """Checks that a subject's gaps are alike, and how far follow-up alone moves a ratio.
+
+        Returns:
+            The columns check, mark, statistic, hazard_ratio, conf_low, conf_high, p_value and
+            status. The checks `order_of_gaps` and `order_of_marks` compare a subject's first with
+            its later ones. `follow_up` has a row for each model, with the ratio for a copy of the
+            cohort whose follow-up is cut to a third. Its true value is 1.
+
+        Raises:
+            InputError: If the gaps are not in time order, or the last censored gaps are absent.
+
+        Example:
+            >>> fit.check_gaps()["check"].unique(maintain_order=True).to_list()
+            ['order_of_gaps', 'order_of_marks', 'follow_up']
+        """
         return gap_checks_frame(self.data, self.settings, list(self._fits.values()))
 
     def expected(
@@ -332,7 +418,17 @@ class FittedModel:
         return batch.joined([self._expectations.frame(one, days, cuts) for one in batch.profiles])
 
     def total_mark_ratios(self) -> pl.DataFrame:
-        """For each covariate, the ratio of the total of marks, such as all the OME dispensed."""
+        """For each covariate, the ratio of the total of marks, such as all the OME dispensed.
+
+        It comes from the rates method, with each covariate as it is in the first gap.
+
+        Returns:
+            A row for each coefficient: covariate, level, estimate, std_error, ratio, conf_low,
+            conf_high, p_value and status.
+
+        Example:
+            >>> fit.total_mark_ratios()
+        """
         return self._expectations.total_mark_ratios()
 
     @cached_property
