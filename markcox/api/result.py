@@ -19,13 +19,46 @@ class Fit(FittedModel):
 
     It holds the gap table, so it is patient-level data. The frames that it returns are aggregate,
     but their counts are not suppressed.
+
+    Attributes:
+        estimates: A row for each model and coefficient: mark, bandwidth, covariate, level,
+            estimate, std_error, hazard_ratio, conf_low, conf_high, p_value, events and status.
+            The non-mark-specific model comes last, with a null mark.
+        windows: A row for each mark: mark, bandwidth, low, high, events and distinct_marks.
+        bandwidth_criterion: How each candidate bandwidth scored, or None if none were compared.
+        counts: How many subjects, gaps, events and so on were used, or left out.
+        warnings: What a reader should know. Each prints as plain words.
+
+    Example:
+        The members' examples use this fit. Its gap table `gaps` has doses in OME for marks, and
+        the columns smoker, sex and age.
+
+        >>> fit = markcox.fit(gaps, ["smoker", "sex", "age"], marks=[50, 300])
+        >>> fit.estimates.filter(covariate="smoker")["mark"].to_list()
+        [50.0, 300.0, None]
     """
 
     def summary(self) -> str:
+        """The supplementary table, with what was fitted and any warnings. `print(fit)` shows it.
+
+        Returns:
+            Plain text.
+
+        Example:
+            >>> print(fit.summary())
+        """
         return notebook.summary(self)
 
     def table(self) -> notebook.NotebookTable:
-        """The supplementary table."""
+        """The supplementary table: each ratio and its interval, with a column for each model.
+
+        Returns:
+            A table that prints as text and shows in a notebook. Its `save(path)` writes a .csv,
+            .html, .tex, .docx or .xlsx file.
+
+        Example:
+            >>> fit.table().save("table.html")
+        """
         return notebook.table(self)
 
     def subgroup_table(
@@ -59,11 +92,32 @@ class Fit(FittedModel):
         return notebook.plot_splines(self, at)
 
     def plot(self, covariates: Sequence[str] | None = None) -> "Figure":
-        """Hazard ratios against the mark."""
+        """Ratios and their intervals against the mark.
+
+        Args:
+            covariates: Which to show. By default, all.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = fit.plot(["smoker"])
+        """
         return notebook.plot(self, covariates)
 
     def plot_curve(self, covariates: Sequence[str] | None = None, marks: Marks = 50) -> "Figure":
-        """The curve with its simultaneous bands."""
+        """The curve of each ratio along the marks, with its simultaneous band.
+
+        Args:
+            covariates: Which to show. By default, all.
+            marks: As for `curve`.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = fit.plot_curve(["smoker"], marks=5)
+        """
         return notebook.plot_curve(self, self.curve(marks), covariates)
 
     def plot_prediction(
