@@ -53,7 +53,7 @@ def list_releases(store: str | os.PathLike[str]) -> list[Release]:
         The releases, oldest first, each as `load_release` returns it.
 
     Example:
-        `[(one.name, one.created) for one in markcox.list_releases("store")]`
+        >>> [(one.name, one.created) for one in markcox.list_releases("store")]
     """
     return [read_release(folder) for folder in Store(Path(store)).require().release_folders()]
 
@@ -73,7 +73,7 @@ def load_release(store: str | os.PathLike[str], name: str | int = LATEST) -> Rel
         InputError: If there is no such release, or if its files were altered.
 
     Example:
-        `markcox.load_release("store", 3).estimates`
+        >>> markcox.load_release("store", 2).estimates
     """
     opened = Store(Path(store)).require()
     folders = opened.release_folders()
