@@ -540,5 +540,10 @@ class FittedModel:
     def _forecast(
         self, populations: list[Population], days: Sequence[float], by_mark: bool
     ) -> Forecast:
+        if by_mark and not self._marked and 0 < self.counts.events == self.counts.unknown_marks:
+            raise InputError(
+                "No event has a mark, so there are no ranges of marks and no density. Add a mark "
+                "column, or use predict() without cuts."
+            )
         jumps = self._jumps if by_mark else self._ordinary_jumps
         return Forecast(jumps, populations, days, self.settings.confidence)

@@ -115,6 +115,20 @@ def test_copies_in_a_cluster_tell_no_more_than_the_subject_does(fit, make_gaps):
     assert error(copies, cluster="person") == pytest.approx(error(gaps), rel=0.02)
 
 
+def test_one_cluster_with_almost_everyone_leaves_no_interval(fit, gaps):
+    result = fit(gaps.with_columns(ward=pl.col("subject").clip(296)), ["z"], cluster="ward")
+    found = result.predict({}, [6])
+    assert found["conf_low"].is_null().all() and set(found["status"]) == {status.ONE_CLUSTER}
+
+
+def test_ranges_of_marks_need_marks(fit, gaps):
+    result = fit(gaps.with_columns(mark=pl.lit(None, pl.Float64)), ["z"])
+    assert result.predict({}, [6])["outcome"].to_list() == ["event", "none"]
+    for ask in (lambda: result.predict({}, [6], cuts=0.5), lambda: result.mark_density({}, [6])):
+        with pytest.raises(markcox.InputError, match="No event has a mark"):
+            ask()
+
+
 def test_a_rare_level_gets_students_interval(fit, gaps, request):
     result = fit(gaps.with_columns(rare=pl.col("subject") <= 8), ["rare"])
     profiles = [{"rare": False}, {"rare": True}]

@@ -219,6 +219,8 @@ class Forecast:
     ) -> list[pl.DataFrame]:
         has_value = ~np.isin(self._statuses, [status.NO_PREDICTION, status.PAST_FOLLOW_UP])
         statuses = np.where(has_value & is_biased, status.HEAVY_TIES, self._statuses)
+        if ends is not None and self._jumps.units.is_one_cluster:
+            statuses[statuses == status.OK] = status.ONE_CLUSTER
 
         def asked(by_day: np.ndarray, is_shown: BoolArray) -> FloatArray:
             return np.where(is_shown[..., None], by_day, np.nan)[:, self._day_asked]
