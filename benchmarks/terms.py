@@ -87,11 +87,13 @@ def outcomes(fit: markcox.Fit) -> list[tuple[str, bool]]:
 def main(case: str, replications: str = "2000", first_seed: str = "0") -> None:
     warnings.simplefilter("ignore", markcox.FitWarning)
     results = defaultdict(list)
-    for seed in range(int(first_seed), int(first_seed) + int(replications)):
-        for name, outcome in outcomes(CASES[case](np.random.default_rng(seed))):
+    for done in range(1, int(replications) + 1):
+        random = np.random.default_rng(int(first_seed) + done)
+        for name, outcome in outcomes(CASES[case](random)):
             results[name].append(outcome)
-    for name, values in results.items():
-        print(f"{name}: {np.mean(values):.3f}")
+        if done % 100 == 0 or done == int(replications):
+            lines = (f"  {name}: {np.mean(values):.3f}" for name, values in results.items())
+            print(f"After {done} replications", *lines, sep="\n", flush=True)
 
 
 if __name__ == "__main__":
