@@ -70,6 +70,7 @@ def test_equal_imputations_give_the_results_of_one(fit, table, cluster):
         lambda one: one.total_mark_ratios(),
         lambda one: one.predict({"z": 1}, [10], cuts=[50]),
         lambda one: one.expected({"z": 1}, [10]),
+        lambda one: one.predict_average("payer", [10]),
         lambda one: one.baseline_hazard([10]),
         lambda one: one.check_gaps(),
         lambda one: one.check_hazards().drop("statistic"),
@@ -144,6 +145,12 @@ def test_what_is_not_pooled_is_refused_by_name(fit, stacked):
         pooled.analysed_gaps()
     assert pooled.imputations[3].analysed_gaps()["subject"].n_unique() == 300
     assert "Pooled over 4 imputations" in pooled.summary()
+
+
+def test_rows_that_differ_between_imputations_are_not_pooled(fit, stacked):
+    moved = stacked.with_columns(site=pl.col("site") + pl.col(".imp"))
+    with pytest.raises(InputError, match="baseline_hazard: its rows differ"):
+        fit(moved, ["age"], strata="site", **SETTINGS).baseline_hazard([10])
 
 
 IS_ONE = (pl.col(".imp") == 2) & (SUBJECT == 1)

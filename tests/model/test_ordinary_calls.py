@@ -88,7 +88,12 @@ def test_float32_marks_and_strata(fit, make_gaps):
 @pytest.mark.parametrize("method", METHODS)
 def test_without_marks_the_column_is_not_needed(fit, gaps, method):
     bare = fit(gaps.drop("mark"), ["z"], method=method)
-    assert_frame_equal(bare.estimates, fit(gaps, ["z"], method=method).estimates)
+    whole = fit(gaps, ["z"], method=method)
+    assert_frame_equal(bare.estimates, whole.estimates)
+    assert_frame_equal(bare.baseline_hazard([5, 10]), whole.baseline_hazard([5, 10]))
+    assert bare.baseline_hazard([5, 10])["cumulative_hazard"].diff()[1] > 0
+    if method == "marginal":
+        assert_frame_equal(bare.predict({"z": 1}, [5]), whole.predict({"z": 1}, [5]))
     assert "unknown mark" not in bare.summary()
     with pytest.raises(InputError, match="no column 'mark'"):
         fit(gaps.drop("mark"), ["z"], [0.5])

@@ -20,6 +20,8 @@ from markcox.model.solver.window_fit import Window, WindowFit, fit_window
 
 from .rubin import LOGIT, Pooling, pooled_tests
 
+_STATUS = pl.selectors.by_name("status")
+
 
 def fit_imputations(data: ModelData, window: Window) -> WindowFit:
     """As `fit_window`. With imputations it is the first one's fit, which carries the others."""
@@ -37,6 +39,12 @@ def _pooled_by(name: str, pool: Callable[[Pooling, list[pl.DataFrame]], pl.DataF
     @wraps(getattr(FittedModel, name))
     def method(self: "PooledModel", *arguments: Any, **keywords: Any) -> pl.DataFrame:
         frames = [getattr(one, name)(*arguments, **keywords) for one in self.imputations]
+        first, *others = (frame.select(pl.selectors.string() - _STATUS) for frame in frames)
+        if len({frame.height for frame in frames}) > 1 or not all(map(first.equals, others)):
+            raise InputError(
+                f"{name}: its rows differ between imputations, as when one lacks a level or a "
+                "stratum, so they cannot be pooled. Ask each of fit.imputations for its own."
+            )
         return pool(self._pooling, frames)
 
     return method

@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 from scipy.special import chdtri, expit, fdtrc, logit, ndtri, stdtr, stdtrit
 
-from markcox.errors import InputError
 from markcox.model import status
 from markcox.model.arrays import FloatArray
 from markcox.model.frames import exponentials, numbers
@@ -23,11 +22,6 @@ _quietly = np.errstate(all="ignore")  # a cell that lacks a value is NaN through
 
 def _stack(frames: Frames, name: str) -> FloatArray:
     """Imputations x rows."""
-    if any(frame.height != frames[0].height for frame in frames):
-        raise InputError(
-            "imputation: the imputations give different rows of this result, so it cannot be "
-            "pooled. Ask each of fit.imputations for its own."
-        )
     return np.array([frame[name].to_numpy() for frame in frames], dtype=float)
 
 
