@@ -16,6 +16,7 @@ from markcox.model.imputation.pooled import fit_imputations
 from markcox.model.imputation.stacked import prepare_imputations
 from markcox.model.settings import (
     CROSSING,
+    DIED,
     GAP_COLUMNS,
     Covariate,
     Kernel,
@@ -154,7 +155,7 @@ def fit(
         weights=_name(weights),
         imputation=_name(imputation),
     )
-    used = [*GAP_COLUMNS, *settings.columns, *settings.optional_columns, *layers]
+    used = [*GAP_COLUMNS, *settings.named_columns, DIED, *layers]
     table = with_text_ids(as_polars(gaps, "gaps", used), ["subject", settings.cluster, *layers])
     if settings.crossed_strata:
         table = table.with_columns(crossed(table, layers, str(settings.strata)))

@@ -155,12 +155,6 @@ class ModelSettings:
         return list(dict.fromkeys([*self.subject_columns, *self.columns]))
 
     @property
-    def optional_columns(self) -> list[str]:
-        """What is read from the gap table if it is there."""
-        names = dict.fromkeys([*(name for name in self.subject_columns if name in HISTORY), DIED])
-        return [name for name in names if name not in self.columns]
-
-    @property
     def subject_columns(self) -> list[str]:
         names = [covariate.name for covariate in self.covariates]
         names += [self.strata or "", self.cluster or "", *(self.unknown_mark_model or ())]

@@ -175,3 +175,11 @@ def test_an_unclear_died_column_stops_only_expected_values(fit, gaps, died):
     result = fit(gaps.with_columns(died=died), ["z"])
     with pytest.raises(InputError, match=r"row \d+, died: write 1 on the last row"):
         result.expected({}, DAYS)
+
+
+@pytest.mark.parametrize("names", [["z"], ["z", "died"]])
+def test_deaths_may_be_marked_on_all_of_a_subjects_rows(fit, gaps, names):
+    marked = gaps.with_columns(died=pl.col("subject") % 2 == 0)
+    found = fit(marked.to_pandas(), names).expected({}, DAYS)
+    same = with_deaths(gaps).with_columns(fixed=marked["died"])
+    assert_frame_equal(found, fit(same, ["z", "fixed"][: len(names)]).expected({}, DAYS))

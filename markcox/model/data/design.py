@@ -179,11 +179,11 @@ def _mean_spread_and_range(column: np.ndarray) -> tuple[float, float, float]:
 def _columns_and_sides(
     term: Term, coded: pl.DataFrame
 ) -> list[tuple[np.ndarray, BoolArray, BoolArray]]:
-    columns = term_columns(term, coded)
     if not term.is_categorical:
-        return [(values, values > values.min(), values < values.max()) for values in columns]
+        return [(x, x > x.min(), x < x.max()) for x in term_columns(term, coded)]
     if term.parts:
+        columns = term_columns(term, coded)
         reference = ~np.logical_or.reduce(columns)
     else:
-        (reference,) = has_levels(coded[term.name], [term.reference])
+        reference, *columns = has_levels(coded[term.name], [term.reference, *term.compared_levels])
     return [(column, column, reference) for column in columns]

@@ -168,7 +168,8 @@ def _with_unknown(coded: pl.Series) -> pl.Series:
 
 
 def categories(coded: pl.Series) -> list[str]:
-    return coded.dtype.categories.to_list() if isinstance(coded.dtype, pl.Enum) else []
+    dtype = coded.dtype  # Polars builds an Enum anew on each access
+    return dtype.categories.to_list() if isinstance(dtype, pl.Enum) else []
 
 
 def describe(covariate: Covariate, coded: pl.Series) -> Term:
