@@ -42,8 +42,8 @@ class NullDraws:
         gram = sources @ sources.T if len(sources) <= sources.shape[1] else sources.T @ sources
         values = np.maximum(linalg.eigvalsh(gram, check_finite=False)[::-1], 0)
         leading, rest = values[:_LEADING], values[_LEADING:]
-        squares = self._normals(len(leading) + 1) ** 2
-        draws = leading @ squares[1:]
+        squares = self._chi_squares
+        draws = leading @ squares[1 : len(leading) + 1]
         draws += rest.sum() + np.linalg.norm(rest) * (squares[0] - 1)  # the same mean and variance
         # A group's own square is in both the statistic and the draws' mean. Signs would leave it
         # fixed, so a power below 1 takes back most of the variance that normal numbers give it.
@@ -59,6 +59,10 @@ class NullDraws:
     def _flip(self, sources: FloatArray) -> FloatArray:
         others = sources[:, self.flipped :]
         return sources[:, : self.flipped] @ self._signs + others @ self._normals(others.shape[1])
+
+    @cached_property
+    def _chi_squares(self) -> FloatArray:
+        return self._normals(_LEADING + 1) ** 2
 
     @cached_property
     def _signs(self) -> FloatArray:

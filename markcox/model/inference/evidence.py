@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from markcox.model import status
-from markcox.model.arrays import FloatArray, IntArray, spans
+from markcox.model.arrays import FloatArray, IntArray
 from markcox.model.data.model_data import ModelData
 from markcox.model.solver.event_counts import unit_of_spell
 from markcox.model.tolerances import FEW_SUBJECTS
@@ -12,9 +12,9 @@ from markcox.model.tolerances import FEW_SUBJECTS
 from .joint import Joint
 
 # With many marks and coefficients, units are added up in fewer groups still. At the fewest, that
-# moves a statistic's standard deviation by about 1.5%.
-_NUMBERS_IN_ALL_GROUPS = 5_000_000
-_FEWEST_GROUPS = 2_000
+# moves a statistic's standard deviation by at most about 2%.
+_NUMBERS_IN_ALL_GROUPS = 4_000_000
+_FEWEST_GROUPS = 1_000
 
 
 class Evidence:
@@ -71,16 +71,16 @@ class Evidence:
         return np.sqrt(1 + hidden)
 
     def _regroup(self, joint: Joint, places: list[int], unit: IntArray, seed: int) -> None:
-        columns, _, before = joint.influences.shape
+        columns, marks, before = joint.influences.shape
         wanted = max(_NUMBERS_IN_ALL_GROUPS // (columns * len(places)), _FEWEST_GROUPS)
         self.groups = min(before, wanted)
         sign = np.random.default_rng([seed, 1]).choice(np.array([-1, 1], np.float32), before)
         sign[: self.groups] = 1
-        self.influences = np.zeros((len(places), columns, self.groups), dtype=np.float32)
-        for row, place in enumerate(places):
-            for part in spans(before, self.groups):
-                signed = joint.influences[:, place, part] * sign[part]
-                self.influences[row, :, : signed.shape[1]] += signed
+        whole = before - before % self.groups
+        folded = joint.influences[:, :, :whole].reshape(columns, marks, -1, self.groups)
+        sums = np.einsum("cmfg,fg->cmg", folded, sign[:whole].reshape(-1, self.groups))
+        sums[:, :, : before - whole] += joint.influences[:, :, whole:] * sign[whole:]
+        self.influences = sums.transpose(1, 0, 2)[places]
         self._group = joint.group[unit] % self.groups
         self._sign = (joint.sign[unit] * sign[joint.group[unit]]).astype(np.float32)
 
