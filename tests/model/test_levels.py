@@ -157,3 +157,13 @@ def test_an_estimate_from_one_hospital_has_no_interval(fit, gaps):
     assert not rows["std_error"].has_nulls()
     assert "no_interval" in [note.code for note in result.warnings]
     assert result.tests().filter(covariate="first")["p_value"].min() > 0.05
+
+
+@pytest.mark.parametrize("cluster", [None, "surgeon"])
+@pytest.mark.parametrize("gap", [0.5, 1e6])
+def test_one_subject_with_the_first_or_last_event_is_not_strong_evidence(fit, gaps, gap, cluster):
+    lone = gaps.filter(event=1)[0].with_columns(subject=0, gap=gap, mark=0.5, group=pl.lit("lone"))
+    both = pl.concat([gaps, lone.cast(gaps.schema)])
+    tests = fit(both, ["group"], [0.2, 0.5, 0.8], bandwidth=0.15, cluster=cluster).tests()
+    assert tests["status"].to_list() == ["ok", "ok"]
+    assert tests["p_value"].min() > 0.05

@@ -15,6 +15,8 @@ from .joint import Joint
 # moves a statistic's standard deviation by at most about 2%.
 _NUMBERS_IN_ALL_GROUPS = 4_000_000
 _FEWEST_GROUPS = 1_000
+# A window with no more subjects with an event than this is overfitted, and its residuals mislead.
+_SUBJECTS_PER_COEFFICIENT = 3
 
 
 class Evidence:
@@ -26,7 +28,8 @@ class Evidence:
             place
             for place, one in enumerate(joint.evidence)
             if one is not None
-            and len(np.unique(subject[one.observed > 0])) > FEW_SUBJECTS
+            and len(np.unique(subject[one.observed > 0]))
+            > max(FEW_SUBJECTS, _SUBJECTS_PER_COEFFICIENT * one.estimated)
             and status.EXTRAPOLATED not in joint.fits[place].statuses
         ]
         windows = [one for place in places if (one := joint.evidence[place])]
@@ -43,9 +46,7 @@ class Evidence:
         self.observed = np.array([one.observed for one in windows]).T.copy()
         self.expected = np.array([one.expected for one in windows]).T.copy()
         self.restored = np.array([one.restored for one in windows]).T.copy()
-        self._measure_noise(
-            subject, np.array([len(one.flat) - one.flat.shape[1] for one in windows])
-        )
+        self._measure_noise(subject, np.array([one.estimated for one in windows]))
         self._regroup(joint, places, unit_of_spell(data), seed)
 
     def _measure_noise(self, subject: IntArray, estimated: IntArray) -> None:

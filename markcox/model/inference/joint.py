@@ -41,6 +41,11 @@ class WindowEvidence:
     expected: FloatArray
     restored: FloatArray  # for the spells that just one term left out: `expected_if_kept`
 
+    @property
+    def estimated(self) -> int:
+        """The number of coefficients that the window determines."""
+        return len(self.flat) - self.flat.shape[1]
+
     @classmethod
     def of(cls, data: ModelData, solution: Solution) -> "WindowEvidence":
         design, counts, empty = data.design, EventCounts(solution), solution.restart.empty_sides

@@ -26,6 +26,9 @@ _LEAST_VARIANCE = 1e-12
 # of 2/3 cancels the skewness of a small count. It is halved at this many expected events.
 _MOST_BORROWED = 2 / 3
 _HALF_BORROWED_AT = 10
+# A cell that expects fewer events than this is given the variance of this many. Otherwise one
+# early event, in a level with one subject, would pass for overwhelming evidence.
+_LEAST_EVENTS = 0.2
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class ScoreTest:
 
     def __init__(self, evidence: Evidence, terms: Sequence[Scores], draws: NullDraws) -> None:
         self._evidence, self._terms, self._draws = evidence, terms, draws
-        self._root = np.sqrt(np.hstack([term.information for term in terms]))
+        self._events = np.hstack([term.events for term in terms])
+        information = np.hstack([term.information for term in terms])
+        self._root = np.sqrt(information * np.minimum(self._events / _LEAST_EVENTS, 1))
         self._scale = self._root / np.sqrt(evidence.dispersion)[:, None]
         self._value = np.hstack([term.value for term in terms]) * self._scale
 
@@ -49,8 +54,7 @@ class ScoreTest:
     def _sources(self) -> FloatArray:
         """Marks x cells x sources."""
         evidence, terms, (marks, cells) = self._evidence, self._terms, self._value.shape
-        events = np.hstack([term.events for term in terms])
-        borrowed = _MOST_BORROWED / (1 + (events / _HALF_BORROWED_AT) ** 2)
+        borrowed = _MOST_BORROWED / (1 + (self._events / _HALF_BORROWED_AT) ** 2)
         sources = np.zeros((marks, cells, evidence.groups + marks * cells), dtype=np.float32)
         start = 0
         for term in terms:
@@ -87,9 +91,7 @@ class ScoreTest:
         covariance += gradient @ evidence.inverse[block] @ gradient.mT
         diagonal = np.arange(cells)
         covariance[:, diagonal, diagonal] = np.maximum(covariance[:, diagonal, diagonal], 1)
-        # A coefficient that runs to infinity has no information either, but it is evidence.
-        is_aliased = (evidence.statuses[:, columns] != status.INFINITE).all(axis=1)
-        unknown += gradient @ evidence.flat[block] @ gradient.mT * is_aliased[:, None, None]
+        unknown += gradient @ evidence.flat[block] @ gradient.mT
         unknown[:, diagonal, diagonal] += self._root == 0
         return covariance, unknown
 
@@ -159,6 +161,6 @@ class ScoreTest:
     def _why_not(self) -> str:
         columns = np.concatenate([term.columns for term in self._terms])
         for said in self._evidence.statuses[:, columns].ravel().tolist():
-            if said == status.CONSTANT or said.startswith(status.collinear_with([])):
+            if said in (status.CONSTANT, status.INFINITE) or said.startswith(status.collinear_with([])):
                 return said
         return status.TOO_FEW_EVENTS

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
+from markcox.model import status
 from markcox.model.arrays import FloatArray, IntArray
 
 from .evidence import Evidence
@@ -25,6 +26,9 @@ _NOTHING_EXPECTED = 1e-20
 # coefficient can be huge, so it cannot be moved to the null while theirs stay as they are.
 _MOST_INFLATION = 10
 _LARGEST_EXPONENT = 40
+# Levels that both have events, and log ratios this far apart, were hardly ever at risk together.
+# The fitted baseline then says nothing of what the null expects, so the mark is left out.
+_SEPARATED = 7
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,15 +93,17 @@ class LevelScores:
         self._share_by_group = by_group * _by_group(_ratio(1, expected))
         log_ratio = evidence.coefficients[:, columns] @ steps.T
         self._exposure = expected * np.exp(log_ratio.min(axis=1, keepdims=True) - log_ratio)
+        seen = np.where(self._has_events, log_ratio, np.nan)
+        self._is_separated = np.nanmax(seen, axis=1) - np.nanmin(seen, axis=1) > _SEPARATED
 
     def under(self, hypothesis: str) -> Scores:
         expected = self._exposure / self._exposure.sum(axis=1, keepdims=True)
         if hypothesis == "constant":  # each level's one ratio, by iterative proportional fitting
-            precision = 1 / self._evidence.dispersion
+            precision = ~self._is_separated / self._evidence.dispersion
             for _ in range(_SCALING_ROUNDS):
                 expected *= _ratio(precision @ self._observed, precision @ expected)
-                expected /= expected.sum(axis=1, keepdims=True)
-        is_live = expected > _NOTHING_EXPECTED
+                expected = _ratio(expected, expected.sum(axis=1, keepdims=True))
+        is_live = (expected > _NOTHING_EXPECTED) & ~self._is_separated[:, None]
         ratio = np.where(is_live, _ratio(self._observed, expected), 1)
         # The score for each unit of log ratio. It falls to 0 as the events do.
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -156,6 +162,8 @@ class NumberScores:
         value, information, fourth, own = self._score(expected)
         if hypothesis == "constant" and not precision.any():
             information[:] = 0
+        is_infinite = evidence.statuses[:, self.columns[0]] == status.INFINITE
+        information[is_infinite] = 0
         is_exact = is_wald | (np.abs(distance) < 1e-4)  # there, rounding would decide the slope
         value = np.where(is_exact & self._has_events, distance, value)
         slope = np.divide(value, distance, out=np.ones_like(value), where=~is_exact)
