@@ -252,3 +252,15 @@ def test_a_joint_test_sees_through_nearly_collinear_terms(fit, plain, gaps):
     found = fit(gaps, ["year", "squared"]).joint_tests({"time": ["year", "squared"]})
     assert found["hypothesis"].to_list() == ["no_overall_effect"]
     assert found["p_value"][0] == pytest.approx(stats.chi2.sf(wald, 2), abs=0.05)
+
+
+@pytest.mark.parametrize("cluster", ["subject", "surgeon"])
+def test_the_covariance_is_coxphs(fit, data_folder, cluster):
+    gaps = pl.read_csv(data_folder / "coxph/gaps.csv").rename({"days": "gap", "heaped": "mark"})
+    result = fit(
+        gaps, ["z", "age", "group"], [52], mark_range=(0, 100), bandwidth=0.25, cluster=cluster
+    )
+    reference = pl.read_csv(data_folder / "coxph/covariance.csv").filter(cluster=cluster)
+    for mark in (52, None):
+        expected = reference.filter(pl.col("mark").eq_missing(mark)).drop("mark", "cluster")
+        np.testing.assert_allclose(result.covariance(mark), expected, rtol=1e-6, atol=1e-10)

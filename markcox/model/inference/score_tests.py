@@ -161,6 +161,8 @@ class ScoreTest:
     def _why_not(self) -> str:
         columns = np.concatenate([term.columns for term in self._terms])
         for said in self._evidence.statuses[:, columns].ravel().tolist():
-            if said in (status.CONSTANT, status.INFINITE) or said.startswith(status.collinear_with([])):
+            if said in (status.CONSTANT, status.INFINITE) or said.startswith(
+                status.collinear_with([])
+            ):
                 return said
         return status.TOO_FEW_EVENTS
