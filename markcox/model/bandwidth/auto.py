@@ -1,16 +1,16 @@
-"""Our rule: at each mark, the most precise window whose bias is small beside its standard error.
+"""At each mark, the most precise window whose bias is small beside its standard error.
 
-To first order an estimate is a weighted mean, sum over events of l_e beta(u_e), with weights l
-that the marks and the bandwidth fix. So one pilot gives the bias and the variance of every
-candidate, with no refit:
+To first order, an estimate is a weighted mean of beta over the events in its window, and the
+weights depend only on the marks and the bandwidth. So one rough fit of the whole curve, the pilot,
+gives the bias and the variance of every candidate without refitting.
 
-1. Events go into bins of about equal weight, each with its own fit and sandwich variance.
-2. A natural cubic spline through the bins' estimates, with knots at quantiles of the marks,
-   says how much beta bends: the Wald statistic against a line (a constant for degree 0). A
-   candidate's bias is the largest that any spline with this much bend could cause. The pilot's own
-   bias at the mark would be a poor guide: it shares the estimate's noise, so windows would widen
-   just when they mislead.
-3. A candidate's variance adds up l^2 times the sandwich variance per event in each bin.
+1. Events go into bins of about equal weight. Each bin gets its own fit and sandwich variance.
+2. A natural cubic spline is fitted through the bins' estimates. Its Wald statistic against a line
+   (a constant for degree 0) measures how much beta bends.
+3. A candidate's bias is the largest that any spline with that much bend could cause. We do not use
+   the pilot's own bias at the mark: it shares the estimate's noise, so windows would widen just
+   when they mislead.
+4. A candidate's variance is the sum over events of the squared weight times the bin's variance.
 """
 
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ class _Points:
 @dataclass(frozen=True)
 class _Pilot:
     knots: FloatArray
-    bend: FloatArray  # by coefficient: the squared departure from what the fit gets exactly right
+    bend: FloatArray  # by coefficient: the Wald statistic against a line, or a constant
     covariance: FloatArray  # coefficients x knots x knots, of the spline's heights at its knots
     variance: FloatArray  # coefficients x points, for a point's weighted mean
 
@@ -70,7 +70,8 @@ def choose_by_bias(
         distance = points.mark - centre
         grid = _candidates(distance, points, wanted, settings.bandwidth_grid)
         ratio, variance = _judge(data, pilot, points, centre, grid)
-        # Past the first window that is too biased, a small ratio is only biases that cancel.
+        # Stop at the first window that is too biased. A wider one can look better only because
+        # two biases happen to cancel.
         allowed = np.flatnonzero(np.fmax.accumulate(ratio) <= LARGEST_BIAS_RATIO)
         if len(allowed):
             chosen = int(allowed[np.nanargmin(variance[allowed])])
@@ -123,8 +124,8 @@ def _pilot(data: ModelData, points: _Points) -> _Pilot:
     knots = np.interp(places, np.arange(len(middles)), middles)
     basis = share @ natural_basis(knots, points.mark)
 
-    # A first row stands for a straight effect with even variance. It keeps the rule defined
-    # when no coefficient has enough events in every bin.
+    # The first row is a made-up coefficient with no effect and the same variance for every event.
+    # It keeps the rule defined when no real coefficient has enough events in every bin.
     even = np.bincount(bin_of_point, points.squared_weight) / bin_weight**2
     estimate, variance = _bin_fits(data, np.append(bin_of_point, -1)[points.of_event])
     estimate, variance = np.vstack([np.zeros_like(even), estimate]), np.vstack([even, variance])
@@ -132,8 +133,9 @@ def _pilot(data: ModelData, points: _Points) -> _Pilot:
     unbiased = np.vander(middles, data.degree + 1)
     bend = _explained(basis, estimate, variance) - _explained(unbiased, estimate, variance)
     freedom = max(len(knots) - data.degree - 1, 0)
-    # A curve that looks straight may still bend. And where it plainly does, the worst case is
-    # near the truth, so the excess counts twice to keep the bias below its limit.
+    # A curve that looks straight may still bend, so the bend has a floor. When a curve clearly
+    # bends, the worst case is close to the true bias and leaves no safety margin. So the part of
+    # the bend that is beyond chance counts twice.
     beyond_noise = np.maximum(bend - chdtri(max(freedom, 1), 0.05), 0)
     bend = np.maximum(bend, freedom / 2) + beyond_noise
     by_point = (variance / even)[:, bin_of_point] * points.squared_weight / points.weight**2

@@ -40,7 +40,7 @@ def search_estimates(data: ModelData, marks: FloatArray, grid: FloatArray, seed:
 def imse_criterion(estimates: FloatArray, grid: FloatArray) -> FloatArray:
     """NaN at a bandwidth that leaves some mark with nothing to estimate.
 
-    The rest are compared on the same cells: those that all of them can estimate.
+    The other bandwidths are compared only on the coefficients that all of them can estimate.
     """
     is_known = ~np.isnan(estimates.sum(axis=0))
     has_mark = is_known.any(axis=2)

@@ -41,7 +41,7 @@ def _critical_values(data: ModelData, joint: Joint, confidence: float, seed: int
 
     def critical(correlation: FloatArray) -> float:
         values, vectors = np.linalg.eigh(correlation)
-        # The symmetric root, unlike the vectors' signs, is the same on every machine.
+        # The eigenvectors' signs differ between machines, but the symmetric root does not.
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         return float(np.quantile(np.abs(root.astype(np.float32) @ normals).max(axis=0), confidence))
 
@@ -50,7 +50,7 @@ def _critical_values(data: ModelData, joint: Joint, confidence: float, seed: int
 
 
 def _cumulative(joint: Joint) -> tuple[FloatArray, FloatArray]:
-    """The integral from the first mark on the unit scale, by trapezoids, up to the first hole."""
+    """The integral on the unit scale, by trapezoids, until the first mark with no estimate."""
     count = len(joint.fits)
     halves = np.diff(joint.unit_marks)[:, None] / 2 * (np.eye(count)[1:] + np.eye(count)[:-1])
     weights = np.vstack([np.zeros(count), np.cumsum(halves, axis=0)])
