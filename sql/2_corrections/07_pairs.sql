@@ -43,8 +43,9 @@ with timed as materialized (
         row_id, chain, status, is_fill, is_revision, same_day, content, days_supply, prescriber,
         coalesce(if(is_ordered, processed, null), '-infinity') as moment,
         -- Versions that the chain's cancellations cannot tell apart share a slot.
-        (if(by_amount, amount, null), if(by_product, product, null), if(by_claim, claim_id, null))
-            as slot,
+        hash(
+            if(by_amount, amount, null), if(by_product, product, null), if(by_claim, claim_id, null)
+        ) as slot,
         -- The fill may have been revised and then cancelled, or cancelled and then revised. Where
         -- the rows fit both, the feed's habit decides. A cancellation with no amount came last.
         status = 'revision' and (getvariable('revises_in_place') or not by_amount) is true

@@ -15,7 +15,9 @@ with derived as (
     from included
     join history using (patient)
     left join (
-        select patient, any_value(ome) as ome from fill_days where is_initial group by patient
+        select patient, any_value(ome) as ome from fill_days
+        where is_initial and 'initial_ome' in getvariable('derived_columns')
+        group by patient
     ) as initial using (patient)
 )
 from index_surgeries
@@ -25,4 +27,7 @@ join (
 ) using (patient_id);
 
 create or replace view refills as
-select patient, day, ome from fill_days semi join included using (patient) where not is_initial;
+select patient, day, ome
+from fill_days
+anti join (select patient from eligible semi join unmet_criteria using (patient_id)) using (patient)
+where not is_initial;

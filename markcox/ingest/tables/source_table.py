@@ -21,6 +21,7 @@ from .roles import Role
 
 ROW_ID = '"row id"'  # with a space, which no tidy column name has
 ROWS_PER_PART = 2**40  # row id = the part's number * this + the row's index in the part
+_CAST_TYPES: dict[object, str] = {pl.Float64: "DOUBLE", pl.Int64: "BIGINT", pl.Date: "DATE"}
 
 
 class Part(BaseModel):
@@ -37,9 +38,17 @@ class Lookup(BaseModel):
     table: str  # with columns k0, k1, ... and the outputs
     keys: list[str]  # SQL over the raw columns
     outputs: list[str]
+    cast_to: str | None = None  # a type, where a plain cast gives every value's one output
+
+    def cell(self, output: str) -> str:
+        if self.cast_to:
+            return f"try_cast({self.keys[0]} as {self.cast_to})"
+        return f"{self.table}.{name(f'new {output}')}"
 
     def join(self) -> str:
-        """The GROUP BY tells DuckDB that the keys are unique, so it can skip an unused join."""
+        """DuckDB runs a view's joins even if their columns are not used, so a cast is quicker."""
+        if self.cast_to:
+            return ""
         keys = ", ".join(f"k{i}" for i in range(len(self.keys)))
         grouped = f"(select {keys}, any_value(columns('^new ')) from {self.table} group by {keys})"
         # An empty cell parses to nothing, but a product may be known despite empty cells.
@@ -131,7 +140,7 @@ class SourceTable:
         }
         joins = []
         for lookup in self.layout.lookups:
-            cells |= {c: f"{lookup.table}.{name(f'new {c}')}" for c in lookup.outputs}
+            cells |= {c: lookup.cell(c) for c in lookup.outputs}
             joins.append(lookup.join())
         selected = ", ".join(f"{sql} as {name(column)}" for column, sql in cells.items())
         rows = self.raw() if with_excluded else self.kept()
@@ -179,7 +188,13 @@ class SourceTable:
             f'create table {table} as select * rename (rows as "of rows") '
             f"from {distinct.table} positional join outputs"
         )
-        self.layout.lookups.append(Lookup(table=table, keys=distinct.keys, outputs=outputs.columns))
+        lookup = Lookup(table=table, keys=distinct.keys, outputs=outputs.columns)
+        kind = _CAST_TYPES.get(outputs.dtypes[0]) if outputs.width == 1 else None
+        if kind and self.engine.columns(table)["k0"] in ("VARCHAR", kind):
+            same = f"try_cast(k0 as {kind}) is not distinct from {lookup.cell(outputs.columns[0])}"
+            if self.engine.value(f"select bool_and({same}) from {table}"):
+                lookup.cast_to = kind
+        self.layout.lookups.append(lookup)
 
     def extend_lookup(self, beside: str, output: pl.Series) -> None:
         """Adds an output, in the order of `lookup_of(beside)`."""
