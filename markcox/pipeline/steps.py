@@ -19,6 +19,7 @@ from markcox.cohort import stage as cohort_stage
 from markcox.findings import Findings
 from markcox.ingest import stage as ingest_stage
 from markcox.model.bandwidth import choice
+from markcox.model.fitted import FittedModel
 from markcox.model.imputation.pooled import fit_imputations
 from markcox.model.imputation.stacked import prepare_imputations
 from markcox.model.settings import ModelSettings
@@ -76,7 +77,7 @@ def _record_stage(
 def prepare_model(plan: Plan, records: Records) -> PreparedModel:
     def fill(into: Path) -> dict[str, Any]:
         table = pl.read_parquet(records[-1].folder / "gaps.parquet", glob=False)
-        data = prepare_imputations(table, plan.settings)
+        data = prepare_imputations(table, plan.settings)  # most studies have just one
         save_value(data, into)
         return {
             "mark_range": [float(data.scale.low), float(data.scale.high)],
@@ -152,14 +153,17 @@ def write_report(analysis: Analysis, staging: Path) -> StagedReport:
                 shutil.copytree(stage.folder / PATIENT_LEVEL, private, dirs_exist_ok=True)
         for name in (release.GAPS, release.FINDINGS):
             shutil.copyfile(analysis.records[-1].folder / Path(name).name, staging / name)
-        for mark in (
-            (*results.fit.settings.marks, None) if results.study.inference.influence else ()
-        ):
-            name = "overall" if mark is None else f"at_{mark:.15g}"
-            results.fit.influence(mark).write_parquet(private / f"influence_{name}.parquet")
+        if results.study.inference.influence:
+            _write_influences(results.fit, private)
         write_json(staging / release.COUNTS, asdict(results.fit.counts))
         markdown = {"results": results_markdown(results), "attrition": attrition_markdown(results)}
     return StagedReport(analysis, markdown)
+
+
+def _write_influences(fit: FittedModel, private: Path) -> None:
+    for mark in (*fit.settings.marks, None):
+        name = "overall" if mark is None else f"at_{mark:.15g}"
+        fit.influence(mark).write_parquet(private / f"influence_{name}.parquet")
 
 
 def emptied(staging: Path) -> Path:

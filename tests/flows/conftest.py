@@ -110,7 +110,7 @@ def brief_report(monkeypatch):
 def work(monkeypatch):
     """The steps that were not in the cache, and the mark of each model that was fitted."""
     done = {"tasks": [], "fits": []}
-    step, fit_window = progress.step, steps.fit_window
+    step, fit_window = progress.step, steps.fit_imputations
 
     def spy_step(title, parts=None):
         if title != "Hash the inputs":
@@ -122,7 +122,7 @@ def work(monkeypatch):
         return fit_window(data, window)
 
     monkeypatch.setattr(progress, "step", spy_step)
-    monkeypatch.setattr(steps, "fit_window", spy_fit)
+    monkeypatch.setattr(steps, "fit_imputations", spy_fit)
     return done
 
 

@@ -91,7 +91,7 @@ def test_an_unexpected_error_quotes_no_data(run, monkeypatch):
     def fail(frame, settings):
         raise KeyError(frame["subject"][0])
 
-    monkeypatch.setattr(steps, "prepare", fail)
+    monkeypatch.setattr(steps, "prepare_imputations", fail)
     said = run(status=1)
     assert "Unexpected KeyError" in said
     assert "in fail" in said
@@ -101,7 +101,7 @@ def test_an_unexpected_error_quotes_no_data(run, monkeypatch):
 def test_passing_faults_are_retried_and_faults_in_the_data_are_not(run, registry, monkeypatch):
     ingest, calls = ingestion.ingest, []
 
-    def flaky(study, into):
+    def flaky(study, into, keep_db):
         calls.append(list(into.iterdir()))
         if len(calls) < 3:
             (into / "leavings").write_text("")
@@ -119,7 +119,7 @@ def test_passing_faults_are_retried_and_faults_in_the_data_are_not(run, registry
 def test_a_source_that_changes_under_a_run_is_read_again(run, registry, out, monkeypatch):
     ingest, changes = ingestion.ingest, [slice(300)]
 
-    def ingest_then_change(study, into):
+    def ingest_then_change(study, into, keep_db):
         ingest(study, into)
         if changes:
             registry.keep_rows("surgeries.csv", changes.pop())

@@ -5,11 +5,11 @@ from markcox.ingest import stage as ingestion
 from markcox.pipeline import steps
 
 
-def flaky(*arguments, ingest=ingestion.ingest):
+def flaky(*arguments, ingest=ingestion.ingest, **options):
     ingestion.ingest = ingest
     raise OSError(5, "P" + "0000046")
 
 
 ingestion.ingest = flaky
-steps.prepare = lambda gaps, settings: gaps["subject"].cast(int)
+steps.prepare_imputations = lambda gaps, settings: gaps["subject"].cast(int)
 main()
