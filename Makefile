@@ -4,19 +4,25 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test
+.PHONY: demo test lint pytest
 
 demo: .venv/.installed
 	$(BIN)/markcox demo --out demo
 
 test: .venv/.installed-dev
+	$(MAKE) --jobs 2 lint pytest
+
+lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@# mypy and import-linter must see flows/ as markcox.flows, so they get a copy laid out that way.
 	rm -rf build/installed && mkdir -p build/installed
 	cp -Rp markcox pyproject.toml build/installed && cp -Rp flows build/installed/markcox
 	cd build/installed && ../../$(BIN)/mypy && ../../$(BIN)/lint-imports --no-cache
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder  # the slow flows first
+
+# Three workers keep two cores busy, because the tests of flows often wait for a server.
+pytest: .venv/.installed-dev
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import polars as pl
 
+from markcox.cohort.dosing.doses import define_fills
+from markcox.cohort.dosing.product_checks import product_findings
 from markcox.errors import InputError
 from markcox.findings import Findings
 from markcox.ingest.inputs import categorical_columns, cohort_queries
@@ -16,11 +18,9 @@ from .attrition import Attrition
 from .checks import cohort_findings
 from .covariates import infer
 from .coverage import settle_data_end
-from .doses import define_fills
 from .enrolment import find_enrolment
 from .history import HISTORY_COLUMNS, RECENT_COLUMNS, derive_history, derive_recent
 from .own_cohort import run_own_cohort
-from .product_checks import product_findings
 from .study_columns import (
     COVARIATES_FILE,
     PATIENTS_FILE,

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from markcox.cohort.dose_audit import AUDIT_FILE, write_audit_of
+from markcox.cohort.dosing.dose_audit import AUDIT_FILE, write_audit_of
 from markcox.errors import InputError
 from markcox.storage.files import PATIENT_LEVEL
 from markcox.study import Study

@@ -335,7 +335,8 @@ def test_the_flows_are_subflows_of_a_users_own_and_a_refresh_says_what_happened(
         event["resource"]["prefect.resource.id"] for event in events("prefect.flow-run.Failed")
     }
     assert f"prefect.flow-run.{runs[3]['id']}" in failed  # for automations on failed runs
-    keys = [artifact["key"] for artifact in find(api, "artifacts")]
+    ours = {"id": {"any_": [run["id"] for run in runs]}}
+    keys = [artifact["key"] for artifact in find(api, "artifacts", flow_runs=ours)]
     histories = Counter(key for key in keys if re.fullmatch("markcox-store-.*-results", key))
     assert sorted(histories.values()) == [1, 2]
 

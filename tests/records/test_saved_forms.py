@@ -168,6 +168,7 @@ def test_row_and_file_order_change_nothing(demo):
     assert_frame_equal(run(tables, "part *.csv", save_shuffled), clean, check_exact=True)
 
 
+@pytest.mark.filterwarnings("ignore:The window at mark 100 holds nearly all")
 def test_a_saved_gap_table_gives_identical_estimates(demo):
     run, _, ready, clean = demo
     estimates = [

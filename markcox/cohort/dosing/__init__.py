@@ -1,0 +1,1 @@
+"""Gives each fill its dose, and reports how each product was read."""
