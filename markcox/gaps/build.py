@@ -75,8 +75,10 @@ def _from_records(cohort: Path, covariates: pl.DataFrame) -> pl.DataFrame:
     patients = read_stage_file(cohort / PATIENTS_FILE)
     gaps = gaps_between(patients, read_stage_file(cohort / REFILLS_FILE))
     rows, start_day = gaps.drop_in_place("row"), gaps.drop_in_place("start_day")
-    columns = [patients["patient_id"].gather(rows).alias("subject"), *gaps]
-    columns += [column.gather(rows) for column in covariates]
+    # As one frame, so that the columns are gathered on all cores at once.
+    per_patient = pl.DataFrame([patients["patient_id"].alias("subject"), *covariates])
+    subject, *of_patient = per_patient.rechunk()[rows]
+    columns = [subject, *gaps, *of_patient]
     if (cohort / RECENT_FILLS_FILE).exists():
         keys = pl.DataFrame([patients["patient"].gather(rows), start_day])
         recent = read_stage_file(cohort / RECENT_FILLS_FILE)
