@@ -22,7 +22,7 @@ lint: .venv/.installed-dev
 
 # Three workers keep two cores busy, because the tests of flows often wait for a server.
 pytest: .venv/.installed-dev
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder
+	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

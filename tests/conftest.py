@@ -1,8 +1,10 @@
+import gc
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(20_000)  # as the command does
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -20,3 +22,20 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the outside data in ../shared is absent")
     return folder
+
+
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
+def pytest_collection_modifyitems(items):
+    """Each file runs on one worker. So do all tests of the report, which share one drawn demo.
+
+    The longest groups start first, so that no core waits at the end.
+    """
+
+    def group(item):
+        folder = item.path.parent.name
+        return folder if folder == "report" else f"{folder}-{item.path.stem}"
+
+    longest = ["flows-test_prefect", "report", "flows-test_crash"]
+    items.sort(key=lambda item: [*longest, group(item)].index(group(item)))
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(group(item)))

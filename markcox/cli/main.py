@@ -1,5 +1,6 @@
 """The `markcox` command. Each command imports what it needs, so that the rest start quickly."""
 
+import gc
 import io
 import signal
 import sys
@@ -168,6 +169,7 @@ app.command()(simulate)
 
 
 def main() -> None:
+    gc.set_threshold(20_000)  # imports and figures make many objects, and little garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a log's encoding may lack a label's letters
             stream.reconfigure(errors="replace")

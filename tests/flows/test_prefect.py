@@ -113,6 +113,24 @@ def seen(shell, home):
     assert not re.findall(rb"P\d{7}", kept)
 
 
+class PatientTransport(httpx.HTTPTransport):
+    """Asks again while the server's SQLite database is locked, as Prefect's own client does."""
+
+    def handle_request(self, request):
+        for _ in range(20):
+            response = super().handle_request(request)
+            if response.status_code != 503:
+                break
+            response.read()
+            time.sleep(0.5)
+        return response
+
+
+def client_for(port):
+    url = f"http://127.0.0.1:{port}/api"
+    return httpx.Client(base_url=url, trust_env=False, timeout=60, transport=PatientTransport())
+
+
 @pytest.fixture(scope="module")
 def api(shell, home, tmp_path_factory):
     """A server of the user's own, as Prefect's command starts it."""
@@ -120,9 +138,7 @@ def api(shell, home, tmp_path_factory):
     command = "prefect", "server", "start", "--host", "127.0.0.1", "--port", port
     with (
         running(shell, log, *command, "--no-ui", "--analytics-off", DO_NOT_TRACK=1),
-        httpx.Client(
-            base_url=f"http://127.0.0.1:{port}/api", trust_env=False, timeout=60
-        ) as client,
+        client_for(port) as client,
     ):
         eventually(lambda: is_open(port))
         yield client
@@ -192,7 +208,7 @@ def test_a_schedule_publishes_a_release_and_then_the_next_extract(shell, registr
         registry.deliver("surgeries.csv", whole)
         eventually(lambda: "Published release 0002" in log.read_text() or serve.poll() is not None)
         assert f"UI is at http://127.0.0.1:{port}" in log.read_text()
-        with httpx.Client(base_url=f"http://127.0.0.1:{port}/api", trust_env=False) as api:
+        with client_for(port) as api:
             [deployment] = find(api, "deployments")
             done = {"state": {"type": {"any_": ["COMPLETED"]}}}
             runs = find(
@@ -392,9 +408,10 @@ def test_a_worker_runs_inits_deployment_and_cancels_one_from_a_git_checkout(
             ],
             "parameters": {"study": str(registry.study), "store": str(tmp_path / "other")},
         }
+        from_git = api.post("/deployments/", json=from_git).raise_for_status().json()
         unchanged, endless = (
             api.post(f"/deployments/{deployment['id']}/create_flow_run", json={}).json()
-            for deployment in (from_init, api.post("/deployments/", json=from_git).json())
+            for deployment in (from_init, from_git)
         )
         ended = {"Unchanged", "Published", "Failed", "Crashed", "Cancelled"}
         assert eventually(lambda: ended & {*states_of(api, unchanged)}) == {"Unchanged"}
