@@ -127,9 +127,6 @@ def open_engine(settings: DuckDB, folder: Path) -> Iterator[Engine]:
     scratch = folder.absolute() / ".scratch"
     scratch.mkdir(mode=0o700)
     config: dict[str, Any] = {
-        # Each step reuses the last one's memory, which is slow to take from the system again.
-        "allocator_flush_threshold": "2GB",
-        "allocator_bulk_deallocation_flush_threshold": "4GB",
         "autoinstall_known_extensions": False,
         "autoload_known_extensions": False,
         "checkpoint_threshold": "1TB",  # a checkpoint stalls an update
