@@ -140,7 +140,7 @@ def summarise_variant(plan: Plan, analysis: Analysis) -> Entry:
 
 
 def compare_variants(summaries: dict[str, Entry], staging: Path) -> None:
-    with progress.step("Compare the variants"), steps.drawing:
+    with progress.step("Compare the variants"):
         loaded = {name: entry.value() for name, entry in summaries.items()}
         comparison.write_comparison(loaded, steps.emptied(staging))
 

@@ -36,8 +36,6 @@ from .requests import run_requests
 
 _NOT_IN_MODEL_DATA = ("marks", "bandwidth", "bandwidth_grid", "confidence")
 
-drawing = threading.Lock()  # Matplotlib is not safe in threads, which Dask workers have
-
 
 def cached(plan: Plan, title: str, key: str, fill: Filler) -> Entry:
     """The entry under `key`. If there is none, `fill` writes it into an empty folder."""
@@ -145,8 +143,7 @@ def write_report(analysis: Analysis, staging: Path) -> StagedReport:
     """Writes every file of the output into `staging`, from where it is published."""
     with progress.step("Write the report"):
         results = analysis.results()
-        with drawing:
-            report.write_report(results, emptied(staging))
+        report.write_report(results, emptied(staging))
         private = make_private(staging / PATIENT_LEVEL)
         for stage in analysis.records:
             if (stage.folder / PATIENT_LEVEL).is_dir():

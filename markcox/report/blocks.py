@@ -2,18 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import polars as pl
 
 from markcox.privacy.counts import PublishedStep
+from markcox.report.figures.chart import Chart
+from markcox.report.figures.drawing.sketch import Sketch
 from markcox.report.formats.save import FORMATS
 from markcox.report.formats.table import Table
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from markcox.report.figures.chart import Chart
 
 
 @dataclass(frozen=True)
@@ -70,7 +67,7 @@ class AttritionDiagram:
 class Charts:
     """One numbered figure with the first chart's caption. Each chart is also saved in figures/."""
 
-    charts: Sequence["Chart"]
+    charts: Sequence[Chart]
 
 
 @dataclass(frozen=True)
@@ -78,11 +75,11 @@ class OutputFile:
     """A file beside report.html, which does not show it.
 
     A table takes its format from the name's suffix, and a frame is written as CSV at full
-    precision. A figure's name has no suffix, because it is saved in figures/ in two formats.
+    precision. A sketch's name has no suffix, because it is saved in figures/ in two formats.
     """
 
     name: str
-    content: "Table | pl.DataFrame | Figure | str"
+    content: Table | pl.DataFrame | Sketch | str
 
 
 Block = (

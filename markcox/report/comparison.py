@@ -11,6 +11,9 @@ from markcox.model.data.scale import MarkScale
 from markcox.model.data.terms import Term
 from markcox.model.settings import Transform
 from markcox.privacy.disclosure import CountRange, Ledger
+from markcox.report.figures.chart import MOST_PANELS, Chart, Panel
+from markcox.report.figures.plot import MOST_SERIES
+from markcox.report.figures.ratios import ratios_axis, ratios_plot, series_panels
 from markcox.report.formats.save import FORMATS, save_table
 from markcox.report.formats.table import Cell, Row, Table
 from markcox.report.tables.supplementary import (
@@ -165,15 +168,14 @@ def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
 
 def _write_figure(variants: Mapping[str, VariantSummary], into: Path) -> None:
     """A panel for each coefficient of the main figure, with a series for each variant."""
-    from markcox.report.figures.chart import MOST_PANELS, Chart, Panel, save_chart
-    from markcox.report.figures.ratios import draw_ratios, series_panels
+    from markcox.report.figures.drawing.save import FigureWriter  # imports Matplotlib
 
     words, marks = _shared_wording(variants), _marks(variants)
     first, *others = variants.values()
     transform = (
         first.transform if all(v.transform == first.transform for v in others) else "identity"
     )
-    draw = partial(draw_ratios, MarkScale(transform, 0, 1), words)
+    scale = MarkScale(transform, 0, 1)
 
     def rows(records: dict[float | None, Record]) -> pl.DataFrame:
         filled = [records.get(mark, {"mark": mark, "status": "absent"}) for mark in marks]
@@ -190,6 +192,8 @@ def _write_figure(variants: Mapping[str, VariantSummary], into: Path) -> None:
         if key.name in plotted and len(panels) < MOST_PANELS:
             # Every variant keeps its place, and so its colour, in every panel.
             series = [(labels[name], rows(one.by_variant.get(name, {}))) for name in variants]
-            panels += series_panels(one.label, one.baseline, series, draw)
+            plot = partial(ratios_plot, scale, words, ratios_axis(series, words))
+            panels += series_panels(one.label, one.baseline, series, plot, most=MOST_SERIES)
     caveats = (_DIFFERENT_METHODS, *words.caveats) if is_mixed else words.model_caveats
-    save_chart(Chart("comparison_figure", "", panels, caveats=caveats), into, first.vector_format)
+    with FigureWriter(into, first.vector_format) as figures:
+        figures.save_chart(Chart("comparison_figure", "", panels, caveats=caveats))

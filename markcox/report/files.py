@@ -5,6 +5,8 @@ from pathlib import Path
 
 import polars as pl
 
+from markcox.report.figures.chart import BROAD
+from markcox.report.figures.drawing.sketch import Sketch
 from markcox.report.formats.html import render
 from markcox.report.formats.save import save_table
 from markcox.report.formats.table import Table
@@ -30,42 +32,29 @@ class PageSection:
 
 
 def write_report(results: RunResults, into: Path) -> None:
-    from .sections import SECTIONS  # imports Matplotlib, which is slow
+    from .figures.drawing.save import FigureWriter  # imports Matplotlib, which is slow
+    from .sections import SECTIONS
 
     write_estimates(results.fit.estimates, results.published, into / ESTIMATES_FILE)
     (into / FIGURES_FOLDER).mkdir()
-    vector_format = results.study.report.vector_format
     page = [PageSection(None)]
-    for block in (block for section in SECTIONS for block in section(results)):
-        if isinstance(block, Heading):
-            page.append(PageSection(block))
-        elif isinstance(block, OutputFile):
-            _write_file(block, into, vector_format)
-        elif isinstance(block, Charts):
-            page[-1].blocks.append(_draw(block, into, vector_format))
-        elif not isinstance(block, Table) or block.rows:
-            page[-1].blocks.append(block)
-    html = render("report", title=results.title, page=page, run=results, words=results.wording)
-    (into / "report.html").write_text(html, encoding="utf-8")
-
-
-def _write_file(file: OutputFile, into: Path, vector_format: str) -> None:
-    from markcox.report.figures.chart import save_figure
-
-    match file.content:
-        case Table():
-            save_table(file.content, into / file.name)
-        case pl.DataFrame():
-            file.content.write_csv(into / file.name)
-        case str():
-            (into / file.name).write_text(file.content, encoding="utf-8")
-        case figure:
-            save_figure(figure, into / FIGURES_FOLDER / file.name, vector_format)
-
-
-def _draw(block: Charts, into: Path, vector_format: str) -> DrawnCharts:
-    from markcox.report.figures.chart import BROAD, save_chart
-
-    folder, first = into / FIGURES_FOLDER, block.charts[0]
-    panels = [svg for chart in block.charts for svg in save_chart(chart, folder, vector_format)]
-    return DrawnCharts(first.caption, panels, first.width == BROAD)
+    with FigureWriter(into / FIGURES_FOLDER, results.study.report.vector_format) as figures:
+        for block in (block for section in SECTIONS for block in section(results)):
+            match block:
+                case Heading():
+                    page.append(PageSection(block))
+                case OutputFile(name, Sketch() as sketch):
+                    figures.save_sketch(name, sketch)
+                case OutputFile(name, Table() as table):
+                    save_table(table, into / name)
+                case OutputFile(name, pl.DataFrame() as frame):
+                    frame.write_csv(into / name)
+                case OutputFile(name, str() as text):
+                    (into / name).write_text(text, encoding="utf-8")
+                case Charts([first, *_] as charts):
+                    panels = [svg for chart in charts for svg in figures.save_chart(chart)]
+                    page[-1].blocks.append(DrawnCharts(first.caption, panels, first.width == BROAD))
+                case _ if not isinstance(block, Table) or block.rows:
+                    page[-1].blocks.append(block)
+        html = render("report", title=results.title, page=page, run=results, words=results.wording)
+        (into / "report.html").write_text(html, encoding="utf-8")

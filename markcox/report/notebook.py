@@ -98,7 +98,7 @@ def _chosen(fit: "FittedModel", covariates: str | Sequence[str] | None) -> list[
 
 
 def plot(fit: "FittedModel", covariates: str | Sequence[str] | None = None) -> "Figure":
-    from markcox.report.figures.chart import draw
+    from markcox.report.figures.drawing.editable import draw
     from markcox.report.figures.ratios import RatioCharts
 
     return draw(RatioCharts.of(fit, _wording(fit)).main(_chosen(fit, covariates)))
@@ -107,15 +107,15 @@ def plot(fit: "FittedModel", covariates: str | Sequence[str] | None = None) -> "
 def plot_curve(
     fit: "FittedModel", curve: pl.DataFrame, covariates: str | Sequence[str] | None = None
 ) -> "Figure":
-    from markcox.report.figures.chart import draw
     from markcox.report.figures.curves import CurveCharts
+    from markcox.report.figures.drawing.editable import draw
 
     charts = CurveCharts(curve, fit.estimates, fit.data.scale, _wording(fit))
     return draw(charts.curves(_chosen(fit, covariates)))
 
 
 def plot_splines(fit: "FittedModel", at: Mapping[str, Sequence[float]] | None) -> "Figure":
-    from markcox.report.figures.chart import draw
+    from markcox.report.figures.drawing.editable import draw
     from markcox.report.figures.splines import spline_chart
 
     ratios, comparisons = fit.splines(at), spline_comparisons(fit.data.design, at)
@@ -123,7 +123,7 @@ def plot_splines(fit: "FittedModel", at: Mapping[str, Sequence[float]] | None) -
 
 
 def plot_prediction(fit: "FittedModel", extras: "InferenceResults") -> "Figure":
-    from markcox.report.figures.chart import draw
+    from markcox.report.figures.drawing.editable import draw
     from markcox.report.figures.predictions import prediction_charts
 
     charts = prediction_charts(extras, fit.data.scale, _wording(fit))
@@ -135,7 +135,7 @@ def plot_prediction(fit: "FittedModel", extras: "InferenceResults") -> "Figure":
 def plot_schoenfeld(
     fit: "FittedModel", fitted: "WindowFit", covariates: str | Sequence[str] | None = None
 ) -> "Figure":
-    from markcox.report.figures.chart import draw
+    from markcox.report.figures.drawing.editable import draw
     from markcox.report.figures.residuals import schoenfeld_chart
 
     confidence = fit.settings.confidence

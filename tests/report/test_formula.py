@@ -10,7 +10,7 @@ from markcox import InputError
 from markcox.pipeline.direct import analyse
 from markcox.pipeline.plan import make_plan
 from markcox.report.blocks import Charts, OutputFile
-from markcox.report.figures.chart import draw
+from markcox.report.figures.drawing.editable import draw
 from markcox.report.formats.save import FORMATS, save_table
 from markcox.report.formats.terminal import as_text
 from markcox.report.sections import formula

@@ -6,7 +6,7 @@ import pytest
 
 from markcox import InputError
 from markcox.report.blocks import Charts, OutputFile
-from markcox.report.figures.chart import draw
+from markcox.report.figures.drawing.editable import draw
 from markcox.report.formats.table import Table
 from markcox.report.sections.predictions import averages, profiles
 from markcox.report.sections.residuals import residuals

@@ -1,18 +1,17 @@
-"""The two axes that most panels share: marks, and ratios."""
+"""The axes that panels share: marks, ratios and plain numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from markcox.model.data.scale import MarkScale
 from markcox.report.wording import Wording, capital, number, trimmed
 
-from .chart import GREY, INK, wrapped
+from .chart import LEFT, NARROW, RIGHT, wrapped
+from .plot import Axis
 
-_CHARACTER = 0.075  # inches
+_DIGIT = 5.4  # points
 _WIDEST_RATIO = 100  # an interval beyond this says nothing, and would flatten the others
 # From fine to coarse; the first with few enough ticks in view is used.
 _RATIO_TICKS = [
@@ -25,37 +24,84 @@ _RATIO_TICKS = [
 ]
 
 
-def spaced_ticks(axes: Axes, candidates: Iterable[tuple[float, str]]) -> None:
-    """Labels as many (place, text) as fit across the x axis, earlier ones first."""
-    low, high = axes.get_xlim()
-    inches_per_unit = axes.bbox.width / axes.figure.dpi / (high - low)
+def around(values: ArrayLike, margin: float = 0.05) -> tuple[float, float]:
+    """Ends for an axis that holds the finite `values`."""
+    values = np.asarray(values, dtype=float)
+    finite = values[np.isfinite(values)]
+    if finite.size == 0:
+        return 0, 1
+    room = margin * np.ptp(finite) or 0.05 * abs(finite[0]) or 0.05
+    return finite.min() - room, finite.max() + room
+
+
+def _round_values(low: float, high: float, least_step: float = 0) -> list[float]:
+    """At most seven, from `low` to `high`, in steps of 1, 2 or 5 times a power of ten."""
+    steps = 10 ** np.floor(np.log10((high - low) / 6)) * np.array([1, 2, 5, 10])
+    step = max(steps[(high - low) / steps <= 6.001][0], least_step)
+    counts = range(int(np.ceil(low / step - 1e-9)), int(np.floor(high / step + 1e-9)) + 1)
+    return [min(max(count * step, low), high) for count in counts]
+
+
+def _tick_text(value: float) -> str:
+    """Short enough for the margin, whatever its size."""
+    is_extreme = value != 0 and not 1e-4 <= abs(value) < 1e6
+    return f"{value:.3g}" if is_extreme else f"{value:.8g}"
+
+
+def number_axis(
+    low: float,
+    high: float,
+    label: str,
+    text: Callable[[float], str] = _tick_text,
+    least_step: float = 0,
+) -> Axis:
+    ticks = {value: text(value) for value in _round_values(low, high, least_step)}
+    return Axis(low, high, ticks, label)
+
+
+def spaced_axis(
+    low: float,
+    high: float,
+    candidates: Iterable[tuple[float, str]],
+    label: str,
+    width: float = NARROW,
+) -> Axis:
+    """Labels as many (place, text) as fit across a panel of this width, earlier ones first."""
+    points_per_unit = (width - LEFT - RIGHT) / (high - low)
     kept: dict[float, str] = {}
     for place, text in candidates:
         if low <= place <= high and all(
-            abs(place - other) * inches_per_unit >= _CHARACTER * (len(text + label) / 2 + 0.8)
-            for other, label in kept.items()
+            abs(place - other) * points_per_unit >= _DIGIT * (len(text + shown) / 2 + 0.8)
+            for other, shown in kept.items()
         ):
             kept[place] = text
-    axes.set_xticks(list(kept), list(kept.values()))
+    return Axis(low, high, kept, label)
 
 
-def mark_axis(axes: Axes, scale: MarkScale, words: Wording, first: Iterable[float] = ()) -> None:
-    """Ticks in the user's units, on an x axis that is on the unit scale and has its limits."""
-    low, high = scale.from_unit(axes.get_xlim())
-    round_marks = list(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low, high))
+def mark_axis(
+    low: float,
+    high: float,
+    scale: MarkScale,
+    words: Wording,
+    first: Iterable[float] = (),
+    width: float = NARROW,
+) -> Axis:
+    """On the unit scale, with ticks in the user's units."""
+    round_marks = _round_values(*scale.from_unit(np.array([low, high])))
     if scale.transform != "identity":
-        round_marks = [v for v in (*round_marks, round_marks[1] / 5, round_marks[1] / 20) if v >= 0]
-    spaced_ticks(axes, [(float(scale.to_unit(v)), number(v)) for v in (*first, *round_marks)])
-    label_marks(axes, scale, words)
+        least = min((mark for mark in round_marks if mark > 0), default=0)
+        round_marks = [mark for mark in (*round_marks, least / 5, least / 20) if mark >= 0]
+    ticks = [(float(scale.to_unit(mark)), number(mark)) for mark in (*first, *round_marks)]
+    return spaced_axis(low, high, ticks, mark_label(scale, words), width)
 
 
-def label_marks(axes: Axes, scale: MarkScale, words: Wording) -> None:
+def mark_label(scale: MarkScale, words: Wording) -> str:
     spacing = {"identity": "", "sqrt": ", square-root scale", "log1p": ", log scale"}
-    axes.set_xlabel("".join(wrapped(words.mark_axis + spacing[scale.transform], 44, 1)))
+    return "".join(wrapped(words.mark_axis + spacing[scale.transform], 44, 1))
 
 
-def ratio_axis(axes: Axes, in_view: ArrayLike, words: Wording) -> None:
-    """A log axis that holds 1 and the finite values of `in_view`, with the line at 1."""
+def ratio_axis(in_view: ArrayLike, words: Wording) -> Axis:
+    """A log axis that holds 1 and the finite values of `in_view`."""
     values = np.append(np.asarray(in_view, dtype=float), 1)
     logs = np.log(np.clip(values[np.isfinite(values)], 1 / _WIDEST_RATIO, _WIDEST_RATIO))
     margin = 0.07 * np.ptp(logs) or 0.5
@@ -64,13 +110,5 @@ def ratio_axis(axes: Axes, in_view: ArrayLike, words: Wording) -> None:
         ticks = ladder[(ladder >= low) & (ladder <= high)]
         if len(ticks) <= 7 and ladder[0] <= low and high <= ladder[-1]:
             break
-    axes.set_yscale("log", subs=[])
-    axes.set_ylim(low, high)
-    axes.set_yticks(ticks, [trimmed(tick) for tick in ticks])
-    axes.minorticks_off()
-    axes.set_ylabel(f"{capital(words.ratio_name)} (log scale)")
-    axes.axhline(1, color=INK, linewidth=0.8, linestyle=":", zorder=1.5)
-
-
-def say_empty(axes: Axes, text: str) -> None:
-    axes.text(0.5, 0.7, text, transform=axes.transAxes, ha="center", color=GREY, style="italic")
+    label = f"{capital(words.ratio_name)} (log scale)"
+    return Axis(low, high, {tick: trimmed(tick) for tick in ticks}, label, is_log=True)

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from markcox.model.data.scale import MarkScale
@@ -14,9 +13,21 @@ from markcox.model.data.terms import Term
 from markcox.model.status import OK
 from markcox.report.wording import Wording, capital
 
-from .axes import mark_axis, ratio_axis, say_empty
-from .chart import GREY, INK, Chart, colour, line_style
-from .ratios import compared_with, level_series, series_panels
+from .axes import around, mark_axis, number_axis, ratio_axis
+from .chart import Chart
+from .plot import (
+    FOR_COMPARISON,
+    NO_EFFECT,
+    Axis,
+    Band,
+    Layer,
+    Line,
+    Plot,
+    colour,
+    line_style,
+    point_style,
+)
+from .ratios import NOT_ESTIMABLE, compared_with, level_series, series_panels
 
 
 @dataclass(frozen=True)
@@ -33,9 +44,9 @@ class CurveCharts:
         for term in terms:
             overall = level_series(self.estimates, term, words)
             for one, (_, rows) in zip(level_series(self.curve, term, words), overall, strict=True):
-                draw = partial(self._draw_curve, rows["hazard_ratio"].to_numpy()[-1])
+                plot = partial(self._curve_plot, rows["hazard_ratio"].to_numpy()[-1])
                 panels += series_panels(
-                    words.label(term.name), compared_with(term, words), [one], draw
+                    words.label(term.name), compared_with(term, words), [one], plot
                 )
         caption = (
             f"{capital(words.ratio_name)}s along the range of {words.mark.many}. The darker band "
@@ -49,11 +60,13 @@ class CurveCharts:
     def cumulative(self, terms: Sequence[Term]) -> Chart:
         words, panels = self.words, []
         for term in terms:
+            in_view = np.append(self._totals(self.curve.filter(covariate=term.name)), 0)
+            y = number_axis(*around(in_view), "Cumulative coefficient")
             panels += series_panels(
                 words.label(term.name),
                 compared_with(term, words),
                 level_series(self.curve, term, words),
-                self._draw_cumulative,
+                partial(self._cumulative_plot, y),
                 line_style,
             )
         caption = (
@@ -63,38 +76,42 @@ class CurveCharts:
         )
         return Chart("cumulative", caption, panels, caveats=words.model_caveats)
 
-    def _marks(self, axes: Axes) -> np.ndarray:
-        x = self.scale.to_unit(self.curve["mark"].unique().sort().to_numpy())
-        margin = 0.03 * np.ptp(x) or 0.05
-        axes.set_xlim(x[0] - margin, x[-1] + margin)
-        mark_axis(axes, self.scale, self.words, self.estimates["mark"].drop_nulls().unique().sort())
-        return x
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return self.scale.to_unit(self.curve["mark"].unique().sort().to_numpy())
 
-    def _draw_curve(self, overall: float, series: list[pl.DataFrame], axes: Axes) -> None:
-        (rows,), x = series, self._marks(axes)
-        bands = rows.select("band_low", "band_high", "conf_low", "conf_high").to_numpy().T
-        for low, high in (bands[:2], bands[2:]):
-            axes.fill_between(x, low, high, color=colour(0), alpha=0.17, linewidth=0)
+    @cached_property
+    def _marks(self) -> Axis:
+        fitted = self.estimates["mark"].drop_nulls().unique().sort()
+        return mark_axis(*around(self._places, 0.03), self.scale, self.words, fitted)
+
+    def _curve_plot(self, overall: float, series: list[pl.DataFrame]) -> Plot:
+        (rows,), x = series, self._places
+        bands = rows["band_low", "band_high", "conf_low", "conf_high"].to_numpy().T
         ratio, firm = rows["hazard_ratio"].to_numpy(), (rows["status"] == OK).to_numpy()
-        axes.plot(x, ratio, color=colour(0))
-        if not firm.all():
-            axes.plot(x[~firm], ratio[~firm], "o", color=colour(0), mfc="white", markersize=3)
-        axes.axhline(overall, color=GREY, linewidth=0.9, linestyle="--")
-        ratio_axis(
-            axes, [overall, *ratio, *(bands[:, firm] if firm.any() else bands).flat], self.words
+        layers: list[Layer] = [
+            *(Band(x, low, high, colour(0), 0.17) for low, high in (bands[:2], bands[2:])),
+            Line(x, ratio, line_style(0)),
+            Line(x[~firm], ratio[~firm], point_style(0, 3, is_hollow=True)),
+            self._marks.level(overall, FOR_COMPARISON),
+            self._marks.level(1, NO_EFFECT),
+        ]
+        y = ratio_axis(
+            [overall, *ratio, *(bands[:, firm] if firm.any() else bands).flat], self.words
         )
-        if np.isnan(ratio).all():
-            say_empty(axes, "Not estimable")
+        return Plot(self._marks, y, layers, NOT_ESTIMABLE * bool(np.isnan(ratio).all()))
 
-    def _draw_cumulative(self, series: list[pl.DataFrame], axes: Axes) -> None:
-        x, z = self._marks(axes), ndtri(1 - self.words.alpha / 2)
-        for k, rows in enumerate(series):
-            total, error = rows.select("cumulative", "cumulative_std_error").to_numpy().T
-            axes.plot(x, total, **line_style(k))
-            low, high = total - z * error, total + z * error
-            axes.fill_between(x, low, high, color=colour(k), alpha=0.12, linewidth=0)
-        axes.axhline(0, color=INK, linewidth=0.8, linestyle=":")
-        if pl.concat(series)["cumulative"].is_null().all():
-            say_empty(axes, "Not estimable")
-        axes.locator_params(axis="y", nbins=5)
-        axes.set_ylabel("Cumulative coefficient")
+    def _totals(self, rows: pl.DataFrame) -> np.ndarray:
+        """Three rows: the running totals, and the ends of their intervals."""
+        total, error = rows["cumulative", "cumulative_std_error"].to_numpy().T
+        margin = ndtri(1 - self.words.alpha / 2) * error
+        return np.array([total, total - margin, total + margin])
+
+    def _cumulative_plot(self, y: Axis, series: list[pl.DataFrame]) -> Plot:
+        x, totals = self._places, list(map(self._totals, series))
+        layers: list[Layer] = [
+            *(Band(x, low, high, colour(k), 0.12) for k, (_, low, high) in enumerate(totals)),
+            *(Line(x, total, line_style(k)) for k, (total, _, _) in enumerate(totals)),
+            self._marks.level(0, NO_EFFECT),
+        ]
+        return Plot(self._marks, y, layers, NOT_ESTIMABLE * bool(np.isnan(totals).all()))

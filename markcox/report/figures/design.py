@@ -1,36 +1,20 @@
-"""Figures of what went into the fit: who, which marks, and how wide a window."""
+"""Figures of what went into the fit: which marks, and how wide a window."""
 
 import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.patches import FancyBboxPatch
-from matplotlib.ticker import MaxNLocator
 
 from markcox.model.bandwidth.auto import LARGEST_BIAS_RATIO
 from markcox.model.kernels import KERNELS
-from markcox.privacy.counts import Published
 from markcox.privacy.disclosure import rounded_down
-from markcox.report.wording import Wording, capital, printable
+from markcox.report.wording import Wording, capital
 
-from .axes import mark_axis, say_empty
-from .chart import (
-    BROAD,
-    GREY,
-    INK,
-    MOST_SERIES,
-    PALE,
-    Chart,
-    Panel,
-    add_caveats,
-    colour,
-    house_style,
-    line_style,
-    wrapped,
-)
+from .axes import around, mark_axis, number_axis
+from .chart import BROAD, Chart, Panel
+from .plot import MOST_SERIES, NO_EFFECT, Band, Layer, Line, Plot, Style, colour, line_style
+from .ratios import NOT_ESTIMABLE
 
 if TYPE_CHECKING:
     from markcox.model.fitted import FittedModel
@@ -55,24 +39,22 @@ def windows_chart(fit: "FittedModel", smallest: int, words: Wording) -> Chart:
     windows = fit.windows.drop_nulls("mark").select("mark", "bandwidth").rows()
     few = len(windows) <= MOST_SERIES
 
-    def draw(axes: Axes) -> None:
-        top = max(heights.max(), smallest)
-        widths = np.diff(edges)
-        axes.bar(
-            edges[:-1], heights, widths, align="edge", fc="#7b8594", ec="w", lw=0.3, zorder=1.5
-        )
-        distance = np.linspace(-1, 1, 101)
-        for k, (mark, bandwidth) in enumerate(windows):
-            x, weight = scale.to_unit(mark) + bandwidth * distance, top * kernel(distance)
-            axes.plot(x, weight, **line_style(k * few), linewidth=1.2 if few else 0.5)
-            axes.fill_between(x, weight, color=colour(k * few), alpha=0.1 * few, linewidth=0)
-        axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * top), ylabel=capital(words.event.many))
-        axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-        axes.yaxis.set_major_formatter("{x:,.0f}")
-        mark_axis(axes, scale, words, fit.settings.marks if few else ())
-        if not heights.any():
-            say_empty(axes, "Too few to show")
-
+    top, gap = max(heights.max(), smallest), 0.03 * (edges[1] - edges[0])
+    layers: list[Layer] = [
+        Band([start + gap, end - gap], [0, 0], [height, height], "#7b8594", 1)
+        for start, end, height in zip(edges, edges[1:], heights, strict=False)
+    ]
+    distance = np.linspace(-1, 1, 101)
+    for k, (mark, bandwidth) in enumerate(windows):
+        x, weight = scale.to_unit(mark) + bandwidth * distance, top * kernel(distance)
+        layers += [Band(x, 0 * x, weight, colour(k), 0.1)] * few
+        layers.append(Line(x, weight, line_style(k * few, 1.2 if few else 0.5)))
+    plot = Plot(
+        mark_axis(edges[0], edges[-1], scale, words, fit.settings.marks if few else (), BROAD),
+        number_axis(0, 1.05 * top, capital(words.event.many), "{:,.0f}".format, least_step=1),
+        layers,
+        "" if heights.any() else "Too few to show",
+    )
     caption = (
         f"The {words.mark.many} of {words.event.many} (bars), and the weight that each model "
         f"gives to them (curves, from 0 to full weight). Extreme {words.mark.many} may lie "
@@ -84,7 +66,7 @@ def windows_chart(fit: "FittedModel", smallest: int, words: Wording) -> Chart:
             "smaller one is not drawn."
         )
     legend = [(words.model(mark), line_style(k)) for k, (mark, _) in enumerate(windows) if few]
-    panel = Panel(f"{capital(words.mark.many)} and kernel windows", draw, legend=legend)
+    panel = Panel(f"{capital(words.mark.many)} and kernel windows", plot, legend=legend)
     return Chart("windows", caption, [panel], BROAD, words.caveats)
 
 
@@ -92,22 +74,22 @@ def criterion_chart(criterion: pl.DataFrame, rule: str, words: Wording) -> Chart
     curves = criterion.sort("bandwidth", maintain_order=True).partition_by("mark", as_dict=True)
     few = len(curves) <= MOST_SERIES
 
-    def draw(axes: Axes) -> None:
-        for k, curve in enumerate(curves.values()):
-            x, y = curve.select("bandwidth", "criterion").to_numpy().T
-            chosen = curve["chosen"].to_numpy()
-            axes.plot(x, y, **line_style(k * few), linewidth=1.3 if few else 0.5)
-            axes.plot(x[chosen], y[chosen], "o", color=INK, zorder=3)
-        axes.set_xlabel(f"Bandwidth (the range of {words.mark.many} is 1)")
-        if criterion["criterion"].is_null().all():
-            say_empty(axes, "Not estimable")
-        if rule == "auto":
-            axes.axhline(LARGEST_BIAS_RATIO, color=INK, linewidth=0.8, linestyle=":")
-        axes.set_ylabel("Bias / standard error" if rule == "auto" else "Integrated squared error")
-        # The worst bandwidths' values are so large that they would flatten the rest.
-        best = criterion.filter("chosen")["criterion"].drop_nulls().to_numpy().max(initial=0)
-        axes.set_ylim(0, min(axes.get_ylim()[1], 6 * best or np.inf))
-
+    layers: list[Layer] = [
+        Line(curve["bandwidth"], curve["criterion"], line_style(k * few, 1.3 if few else 0.5))
+        for k, curve in enumerate(curves.values())
+    ]
+    chosen = criterion.filter("chosen")
+    layers.append(Line(chosen["bandwidth"], chosen["criterion"], Style(marker="o")))
+    label = f"Bandwidth (the range of {words.mark.many} is 1)"
+    x = number_axis(*around(criterion["bandwidth"]), label)
+    limits = [LARGEST_BIAS_RATIO] * (rule == "auto")
+    layers += [x.level(limit, NO_EFFECT) for limit in limits]
+    # The worst bandwidths' values are so large that they would flatten the rest.
+    best = chosen["criterion"].drop_nulls().to_numpy().max(initial=0)
+    _, top = around([0, *limits, *criterion["criterion"].drop_nulls()])
+    label = "Bias / standard error" if rule == "auto" else "Integrated squared error"
+    y = number_axis(0, min(top, 6 * best or np.inf), label)
+    plot = Plot(x, y, layers, NOT_ESTIMABLE * criterion["criterion"].is_null().all())
     caption = (
         "The estimated bias at each bandwidth, relative to the standard error. The one chosen "
         "(dot) is the most precise that stays under the dotted line, or else the least biased."
@@ -115,43 +97,5 @@ def criterion_chart(criterion: pl.DataFrame, rule: str, words: Wording) -> Chart
         else "The estimated error at each bandwidth, and the one chosen (dot)."
     ) + " A narrow window is noisy, and a wide one blurs a changing effect."
     legend = [(words.model(mark), line_style(k)) for k, (mark,) in enumerate(curves) if few]
-    panel = Panel("Choosing the bandwidth", draw, legend=legend * (len(curves) > 1))
+    panel = Panel("Choosing the bandwidth", plot, legend=legend * (len(curves) > 1))
     return Chart("bandwidth", caption, [panel], BROAD, words.caveats)
-
-
-def attrition_figure(published: Published, words: Wording) -> Figure:
-    """Drawn downwards from the top, in inches."""
-    with house_style():
-        figure = Figure()
-        axes = figure.add_axes((0, 0, 1, 1), xlim=(0, 6.5), frame_on=False, xticks=[], yticks=[])
-        arrow = {"arrowstyle": "-|>", "color": INK, "lw": 0.8, "shrinkA": 0, "shrinkB": 0}
-        y, steps = 0.1, published.attrition
-        for k, step in enumerate(steps):
-            if k:
-                lines = [f"{step.excluded} excluded", *wrapped(step.label, 52, 6)]
-                end = _box(axes, 2.9, y + 0.08, 3.5, lines, GREY, "white") + 0.08
-                axes.annotate("", (1.4, end), (1.4, y), arrowprops=arrow)
-                axes.annotate("", (2.9, (y + end) / 2), (1.4, (y + end) / 2), arrowprops=arrow)
-                y = end
-            is_last = k == len(steps) - 1
-            caption = "Analysed" if is_last else "" if k else step.label
-            lines = [f"{step.remaining} {words.subject.many}", *wrapped(caption, 38, 4)]
-            y = _box(axes, 0.1, y, 2.6, lines, INK, PALE if is_last else "white")
-        height = y + 0.1 + 0.2 * bool(words.caveats)
-        axes.set_ylim(height, 0)
-        figure.set_size_inches(6.5, height)
-        add_caveats(figure, words.caveats)
-    return figure
-
-
-def _box(
-    axes: Axes, x: float, y: float, width: float, lines: list[str], edge: str, fill: str
-) -> float:
-    """Its first line is a count. Returns where the box ends."""
-    height = 0.16 * len(lines) + 0.16
-    shape = "round,pad=0,rounding_size=0.04"
-    axes.add_patch(FancyBboxPatch((x, y), width, height, shape, ec=edge, fc=fill, lw=0.8))
-    for k, line in enumerate(lines):
-        weight = "normal" if k else "bold"
-        axes.text(x + width / 2, y + 0.2 + 0.16 * k, printable(line), ha="center", weight=weight)
-    return y + height

@@ -6,21 +6,32 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
 
 from markcox.model.data.scale import MarkScale
 from markcox.model.status import HEAVY_TIES
 from markcox.report.wording import Wording, number
 
-from .axes import mark_axis, spaced_ticks
-from .chart import BROAD, MOST_SERIES, Chart, Panel, colour, line_style, point_style
+from .axes import around, mark_axis, number_axis, spaced_axis
+from .chart import BROAD, Chart, Panel
+from .plot import (
+    MOST_SERIES,
+    Axis,
+    Band,
+    Bars,
+    Layer,
+    Line,
+    Plot,
+    Style,
+    colour,
+    line_style,
+    point_style,
+)
 from .ratios import series_panels
 
 if TYPE_CHECKING:
     from markcox.model.inference_results import InferenceResults
 
 MOST_GROUPS = 6  # of strata or profiles; the CSV files have them all
-Lines = list[tuple[str, pl.DataFrame]]
 
 
 def _panels(
@@ -28,7 +39,7 @@ def _panels(
     by: str,
     lines_by: list[str],
     name_line: Callable[..., str],
-    draw: Callable[[Lines, Axes], None],
+    plot: Callable[[list[pl.DataFrame]], Plot],
     untitled: str = "",
 ) -> list[Panel]:
     panels = []
@@ -36,14 +47,16 @@ def _panels(
         found = list(rows.partition_by(lines_by, as_dict=True).items())
         lines = [(name_line(*key), line) for key, line in found[:: -(-len(found) // MOST_SERIES)]]
         legend = [(label, line_style(k)) for k, (label, _) in enumerate(lines)]
-        panels.append(Panel(str(title or untitled), partial(draw, lines), legend=legend))
+        drawn = plot([line for _, line in lines])
+        panels.append(Panel(str(title or untitled), drawn, legend=legend))
     return panels
 
 
-def _top(frame: pl.DataFrame, column: str) -> float | None:
+def _top(frame: pl.DataFrame, column: str) -> float:
     """High enough for the intervals, unless one is so wide that it would flatten the lines."""
     value, high = pl.col(column).max(), pl.col("conf_high").max()
-    return frame.select(pl.max_horizontal(value, pl.min_horizontal(high, 1.5 * value))).item()
+    top = frame.select(pl.max_horizontal(value, pl.min_horizontal(high, 1.5 * value))).item()
+    return 1.05 * (top or 1)
 
 
 def _bands(frame: pl.DataFrame, words: Wording) -> str:
@@ -53,34 +66,31 @@ def _bands(frame: pl.DataFrame, words: Wording) -> str:
     return said
 
 
-def _as_chances(axes: Axes) -> None:
-    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
-    axes.set_ylabel("Predicted chance")
+def _chance_axis(events: pl.DataFrame) -> Axis:
+    top = _top(events, "probability")
+    return number_axis(0, top, "Predicted chance", lambda share: f"{100 * share:g}%")
 
 
-def _over_time(axes: Axes, lines: Lines, column: str, top: float | None, words: Wording) -> None:
-    for k, (_, line) in enumerate(lines):
-        day, value, low, high = line.select("day", column, "conf_low", "conf_high").to_numpy().T
-        axes.plot(day, value, **line_style(k))
-        axes.fill_between(day, low, high, color=colour(k), alpha=0.15, linewidth=0)
-    axes.set_xlim(left=0)
-    axes.set_ylim(0, 1.05 * (top or 1))
-    axes.set_xlabel(words.time_axis)
-    axes.locator_params(nbins=5)
+def _over_time(column: str, y: Axis, words: Wording, lines: list[pl.DataFrame]) -> Plot:
+    layers: list[Layer] = [
+        *(
+            Band(line["day"], line["conf_low"], line["conf_high"], colour(k))
+            for k, line in enumerate(lines)
+        ),
+        *(Line(line["day"], line[column], line_style(k)) for k, line in enumerate(lines)),
+    ]
+    _, end = around([0, *pl.concat(lines)["day"]])
+    return Plot(number_axis(0, end, words.time_axis), y, layers)
 
 
 def incidence_chart(incidence: pl.DataFrame, words: Wording) -> Chart:
     events = incidence.filter(pl.col("outcome") == "event")
-
-    def draw(lines: Lines, axes: Axes) -> None:
-        _over_time(axes, lines, "probability", _top(events, "probability"), words)
-        _as_chances(axes)
-
+    plot = partial(_over_time, "probability", _chance_axis(events), words)
     caption = (
         f"The chance that the next {words.event.one} has come by each time, and that its "
         f"{words.mark.one} is in each range.{_bands(events, words)}"
     )
-    panels = _panels(events, "profile", ["mark_low", "mark_high"], words.mark_range, draw)
+    panels = _panels(events, "profile", ["mark_low", "mark_high"], words.mark_range, plot)
     return Chart("prediction", caption, panels, BROAD, words.model_caveats)
 
 
@@ -89,24 +99,25 @@ def average_chart(averages: pl.DataFrame, words: Wording) -> Chart:
     events = averages.filter(outcome="event").drop_nulls("probability")
     days = events["day"].unique().sort().to_numpy()
 
-    def draw(series: list[pl.DataFrame], axes: Axes) -> None:
+    def plot(series: list[pl.DataFrame]) -> Plot:
+        layers: list[Layer] = []
         for k, rows in enumerate(series):
-            day, chance, *ends = rows["day", "probability", "conf_low", "conf_high"].to_numpy().T
+            day, chance, low, high = (
+                rows["day", "probability", "conf_low", "conf_high"].to_numpy().T
+            )
             x = np.searchsorted(days, day) + 0.12 * (k - (len(series) - 1) / 2)
-            axes.vlines(x, *ends, color=colour(k), linewidth=1)
-            axes.plot(x, chance, **point_style(k))
-        axes.set_xlim(-0.5, len(days) - 0.5)
-        spaced_ticks(axes, enumerate(map(number, days)))
-        axes.set_xlabel(words.time_axis)
-        axes.set_ylim(0, 1.05 * (_top(events, "probability") or 1))
-        axes.locator_params(axis="y", nbins=5)
-        _as_chances(axes)
+            layers += [Bars(x, low, high, Style(colour(k), 1)), Line(x, chance, point_style(k))]
+        ticks = enumerate(map(number, days))
+        time = spaced_axis(-0.5, len(days) - 0.5, ticks, words.time_axis)
+        return Plot(time, _chance_axis(events), layers)
 
     panels, keys = [], ("covariate", "mark_low", "mark_high")
     for (name, low, high), rows in events.partition_by(keys, as_dict=True).items():
         by_level = rows.partition_by("level", as_dict=True).items()
         series = [(words.level(name, level), own) for (level,), own in by_level]
-        panels += series_panels(words.label(name), words.mark_range(low, high), series, draw)
+        panels += series_panels(
+            words.label(name), words.mark_range(low, high), series, plot, most=MOST_SERIES
+        )
     caption = (
         f"The mean chance that the next {words.event.one} has come by each time, with its "
         f"{words.mark.one} in each range, if all {words.subject.many} had one value of a "
@@ -123,22 +134,20 @@ def density_chart(density: pl.DataFrame, scale: MarkScale, words: Wording) -> Ch
         density = density.filter(pl.col("mark").is_between(visible.min(), visible.max()))
     top = density.select(pl.col("density").max()).item()
 
-    def draw(lines: Lines, axes: Axes) -> None:
-        for k, (_, line) in enumerate(lines):
-            x = scale.to_unit(line["mark"].to_numpy())
-            axes.plot(x, line["density"].to_numpy(), **line_style(k))
-        axes.margins(x=0)
-        axes.set_ylim(0, 1.05 * (top or 1))
-        axes.locator_params(axis="y", nbins=5)
-        axes.set_ylabel(f"Density, per {words.mark_unit or 'unit'}")
-        mark_axis(axes, scale, words)
+    def plot(lines: list[pl.DataFrame]) -> Plot:
+        places = [scale.to_unit(line["mark"].to_numpy()) for line in lines]
+        return Plot(
+            mark_axis(*around(np.concatenate(places), 0), scale, words, width=BROAD),
+            number_axis(0, 1.05 * (top or 1), f"Density, per {words.mark_unit or 'unit'}"),
+            [Line(places[k], line["density"], line_style(k)) for k, line in enumerate(lines)],
+        )
 
     given = "day of" if words.method == "rates" else "length of the gap before"
     caption = (
         f"Which {words.mark.many} are likely, given the {given} the {words.event.one}. Higher is "
         "more likely."
     )
-    panels = _panels(density, "profile", ["day"], lambda day: f"At {words.time(day)}", draw)
+    panels = _panels(density, "profile", ["day"], lambda day: f"At {words.time(day)}", plot)
     return Chart("mark_density", caption, panels, BROAD, words.model_caveats)
 
 
@@ -146,11 +155,8 @@ def baseline_chart(baseline: pl.DataFrame, words: Wording) -> Chart:
     has_marks = not baseline["mark"].has_nulls()
     at_each = f" at each {words.mark.one}" * has_marks
     per_unit = f", per {words.mark_unit or 'unit'}" * has_marks
-
-    def draw(lines: Lines, axes: Axes) -> None:
-        _over_time(axes, lines, "cumulative_hazard", _top(baseline, "cumulative_hazard"), words)
-        axes.set_ylabel(f"Cumulative {words.hazard}{per_unit}")
-
+    y = number_axis(0, _top(baseline, "cumulative_hazard"), f"Cumulative {words.hazard}{per_unit}")
+    plot = partial(_over_time, "cumulative_hazard", y, words)
     caption = (
         f"The cumulative baseline {words.hazard}{at_each}: that of a "
         f"{words.subject.one} at every reference level, with every number at 0. It is steepest "
@@ -159,7 +165,7 @@ def baseline_chart(baseline: pl.DataFrame, words: Wording) -> Chart:
     if baseline["stratum"].n_unique() > MOST_GROUPS:
         caption += f" The first {MOST_GROUPS} strata are drawn; baseline_hazard.csv has the rest."
 
-    panels = _panels(baseline, "stratum", ["mark"], words.model, draw, f"Baseline {words.hazard}")
+    panels = _panels(baseline, "stratum", ["mark"], words.model, plot, f"Baseline {words.hazard}")
     return Chart("baseline_hazard", caption, panels, BROAD, words.model_caveats)
 
 

@@ -3,25 +3,39 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
-from matplotlib.markers import CARETDOWN, CARETUP
 
 from markcox.model.data.scale import MarkScale
 from markcox.model.data.terms import Term
 from markcox.model.status import OK
 from markcox.report.wording import Wording, capital, number
 
-from .axes import label_marks, ratio_axis, say_empty, spaced_ticks
-from .chart import MOST_SERIES, PALE, Chart, Panel, colour, legend_columns, point_style
+from .axes import mark_label, ratio_axis, spaced_axis
+from .chart import Chart, Panel
+from .plot import (
+    DOWN,
+    NO_EFFECT,
+    UP,
+    Axis,
+    Band,
+    Bars,
+    Layer,
+    Line,
+    Plot,
+    Style,
+    colour,
+    point_style,
+)
 
 if TYPE_CHECKING:
     from markcox.model.fitted import FittedModel
 
 PANELS_PER_FIGURE = 12
+NOT_ESTIMABLE = "Not estimable"
+_READABLE_SERIES = 3  # in one panel; the intervals of more hide each other
 _MOST_ERROR_BARS = 40  # in one panel; beyond this they merge, so intervals become ribbons
 _OVERALL = 1.2  # where the non-mark-specific model stands, with the marks from 0 to 1
 
@@ -46,21 +60,21 @@ def series_panels(
     title: str,
     baseline: str,
     series: Series,
-    draw: Callable[[list[pl.DataFrame], Axes], None],
-    style: Callable[[int], dict[str, Any]] = point_style,
+    plot: Callable[[list[pl.DataFrame]], Plot],
+    style: Callable[[int], Style] = point_style,
+    most: int = _READABLE_SERIES,
 ) -> list[Panel]:
-    """Spreads the series over as few panels as there are colours and room in the legend for."""
+    """Spreads the series evenly over panels, with at most `most` in each."""
     if len(series) == 1:
         label, rows = series[0]
         subtitle = f"{label}, {baseline}" if label else capital(baseline)
-        return [Panel(title, partial(draw, [rows]), subtitle)]
-    most = MOST_SERIES if legend_columns([label for label, _ in series]) > 1 else MOST_SERIES - 2
+        return [Panel(title, plot([rows]), subtitle)]
     n_panels = -(-len(series) // most)
     groups = np.array_split(np.arange(len(series)), n_panels)
     return [
         Panel(
             title + f" ({part} of {n_panels})" * (n_panels > 1),
-            partial(draw, [series[i][1] for i in group]),
+            plot([series[i][1] for i in group]),
             capital(baseline),
             [(series[i][0], style(k)) for k, i in enumerate(group)],
         )
@@ -106,17 +120,15 @@ class RatioCharts:
         ]
 
     def panels(self, terms: Sequence[Term]) -> list[Panel]:
-        words, draw = self.words, partial(draw_ratios, self.scale, self.words)
-        return [
-            panel
-            for term in terms
-            for panel in series_panels(
-                words.label(term.name),
-                compared_with(term, words),
-                level_series(self.estimates, term, words),
-                draw,
+        """A covariate's panels share one axis, so that all its levels can be compared."""
+        words, panels = self.words, []
+        for term in terms:
+            series = level_series(self.estimates, term, words)
+            plot = partial(ratios_plot, self.scale, words, ratios_axis(series, words))
+            panels += series_panels(
+                words.label(term.name), compared_with(term, words), series, plot
             )
-        ]
+        return panels
 
     def _caption(self, terms: Sequence[Term]) -> str:
         words = self.words
@@ -138,44 +150,50 @@ class RatioCharts:
         return caption
 
 
-def draw_ratios(scale: MarkScale, words: Wording, series: list[pl.DataFrame], axes: Axes) -> None:
+def ratios_axis(series: Series, words: Wording) -> Axis:
+    """Intervals that rest on few events can be vast, and must not flatten all the others."""
+    rows = pl.concat(rows for _, rows in series)
+    ends = np.array([rows["conf_low"], rows["conf_high"]], dtype=float)
+    tamed = np.where((rows["status"] == OK).to_numpy(), ends, np.clip(ends, 0.1, 10))
+    return ratio_axis(np.append(tamed, rows["hazard_ratio"].to_numpy()), words)
+
+
+def ratios_plot(scale: MarkScale, words: Wording, y: Axis, series: list[pl.DataFrame]) -> Plot:
     """Every series has the same ascending marks, and then the non-mark-specific model."""
     marks = series[0]["mark"].drop_nulls().to_numpy()
     unit = scale.to_unit(marks)
     places = (unit - unit[0]) / np.ptp(unit) if len(unit) > 1 else np.full(len(unit), 0.5)
     ribbons = len(marks) * len(series) > _MOST_ERROR_BARS or len(marks) > 15
-    dodge = np.clip(0.75 * np.diff(places).min(initial=1) / len(series), 0.012, 0.03)
-    everything = pl.concat(series)
-    # Intervals that rest on few events can be vast, and would flatten all the others.
-    ends = pl.col("conf_low", "conf_high")
-    tamed = pl.when(pl.col("status") == OK).then(ends).otherwise(ends.clip(0.1, 10))
-    ratio_axis(axes, everything.select("hazard_ratio", tamed).to_numpy(), words)
+    dodge = np.clip(0.55 * np.diff(places).min(initial=1) / len(series), 0.012, 0.035)
+    ticks = [(_OVERALL, "Any"), *zip(places, map(number, marks), strict=True)]
+    x = spaced_axis(-0.1, _OVERALL + 0.1, ticks, mark_label(scale, words))
+    layers: list[Layer] = [x.level(1, NO_EFFECT)]
     for k, rows in enumerate(series):
         shift = k - (len(series) - 1) / 2
-        x = np.append(places + shift * dodge * (not ribbons), _OVERALL + shift * 0.028)
-        _draw_series(axes, x, rows, k, ribbons)
-    if everything["hazard_ratio"].is_null().all():
-        say_empty(axes, "Not estimable")
-    axes.axvspan(_OVERALL - 0.1, _OVERALL + 0.1, color=PALE, linewidth=0, zorder=0)
-    axes.set_xlim(-0.1, _OVERALL + 0.1)
-    spaced_ticks(axes, [(_OVERALL, "Any"), *zip(places, map(number, marks), strict=True)])
-    label_marks(axes, scale, words)
+        overall = _OVERALL + shift * 0.16 / max(len(series), 4)
+        at = np.append(places + shift * dodge * (not ribbons), overall)
+        layers += _series_layers(at, y, rows, k, ribbons)
+    is_empty = all(rows["hazard_ratio"].null_count() == len(rows) for rows in series)
+    return Plot(x, y, layers, NOT_ESTIMABLE * is_empty, (_OVERALL - 0.1, _OVERALL + 0.1))
 
 
-def _draw_series(axes: Axes, x: np.ndarray, rows: pl.DataFrame, k: int, ribbons: bool) -> None:
-    ratio, low, high = rows.select("hazard_ratio", "conf_low", "conf_high").to_numpy().T
+def _series_layers(
+    x: np.ndarray, y: Axis, rows: pl.DataFrame, k: int, ribbons: bool
+) -> list[Layer]:
+    ratio, low, high = (rows[name].to_numpy() for name in ("hazard_ratio", "conf_low", "conf_high"))
     firm = (rows["status"] == OK).to_numpy()
-    is_overall = np.arange(len(x)) == len(x) - 1
-    axes.plot(x[:-1], ratio[:-1], color=colour(k), linewidth=0.9, alpha=0.9 if ribbons else 0.45)
+    layers: list[Layer] = [
+        Line(x[:-1], ratio[:-1], Style(colour(k), 0.9, opacity=0.9 if ribbons else 0.45))
+    ]
     if ribbons:
-        axes.fill_between(x[:-1], low[:-1], high[:-1], color=colour(k), alpha=0.15, linewidth=0)
-    has_bar = is_overall if ribbons else np.isfinite(ratio)
-    axes.vlines(x[has_bar], low[has_bar], high[has_bar], color=colour(k), linewidth=1.1)
-    bottom, top = axes.get_ylim()
-    for beyond, edge, arrow in ((low < bottom, bottom, CARETDOWN), (high > top, top, CARETUP)):
+        layers.append(Band(x[:-1], low[:-1], high[:-1], colour(k)))
+    has_bar = np.arange(len(x)) == len(x) - 1 if ribbons else np.isfinite(ratio)
+    layers.append(Bars(x[has_bar], low[has_bar], high[has_bar], Style(colour(k), 1.1)))
+    for beyond, edge, arrow in ((low < y.low, y.low, DOWN), (high > y.high, y.high, UP)):
         if (cut := x[beyond & has_bar]).size:
-            axes.plot(cut, [edge] * cut.size, marker=arrow, ls="", color=colour(k), clip_on=False)
-    size = 2.5 if ribbons else 4
-    for chosen, face in ((firm, colour(k)), (~firm, "white")):
+            layers.append(Line(cut, [edge] * cut.size, Style(colour(k), marker=arrow)))
+    for chosen, is_hollow in ((firm, False), (~firm, True)):
         if chosen.any():
-            axes.plot(x[chosen], ratio[chosen], **point_style(k), mfc=face, markersize=size)
+            style = point_style(k, 2.5 if ribbons else 4, is_hollow)
+            layers.append(Line(x[chosen], ratio[chosen], style))
+    return layers

@@ -6,16 +6,16 @@ from itertools import groupby
 
 import numpy as np
 import polars as pl
-from matplotlib.axes import Axes
 
 from markcox.model.data.terms import Term
 from markcox.model.inference.formula_ratios import Comparison
 from markcox.model.status import OK, REFERENCE
 from markcox.report.wording import Wording, capital, number
 
-from .axes import ratio_axis, say_empty
-from .chart import GREY, Chart, colour, line_style, wrapped
-from .ratios import series_panels
+from .axes import around, number_axis, ratio_axis
+from .chart import Chart, wrapped
+from .plot import GREY, NO_EFFECT, Axis, Band, Bars, Layer, Line, Plot, Style, colour, line_style
+from .ratios import NOT_ESTIMABLE, series_panels
 
 _FIRM = [OK, REFERENCE]
 
@@ -26,7 +26,7 @@ def spline_chart(ratios: pl.DataFrame, comparisons: Sequence[Comparison], words:
     for term, points in groupby(comparisons, lambda one: one.term):
         subgroups = {one.subgroup: words.subgroup(one.held) for one in points}
         own = ratios.filter(covariate=term.name)
-        draw = partial(_draw, term, _in_view(own), words)
+        plot = partial(_plot, term, ratio_axis(_in_view(own), words), words)
         for mark in own["mark"].unique(maintain_order=True):
             model = own.filter(pl.col("mark").eq_missing(mark)).sort("value")
             series = [
@@ -35,7 +35,7 @@ def spline_chart(ratios: pl.DataFrame, comparisons: Sequence[Comparison], words:
             ]
             title = f"{words.label(term.name)}, at {words.at(mark)}"
             baseline = f"compared with {number(own['reference'][0])}"
-            panels += series_panels(title, baseline, series, draw, line_style)
+            panels += series_panels(title, baseline, series, plot, line_style)
     caption = (
         f"{capital(words.ratio_name)}s along each covariate that has a spline, with pointwise "
         f"{words.level_of_confidence} intervals. The curve is 1 at the reference value, where it "
@@ -52,22 +52,18 @@ def _in_view(ratios: pl.DataFrame) -> np.ndarray:
     return np.append(firm.to_numpy(), ratios["hazard_ratio"].to_numpy())
 
 
-def _draw(
-    term: Term, in_view: np.ndarray, words: Wording, series: list[pl.DataFrame], axes: Axes
-) -> None:
-    ratio_axis(axes, in_view, words)
+def _plot(term: Term, y: Axis, words: Wording, series: list[pl.DataFrame]) -> Plot:
+    layers: list[Layer] = []
     for k, rows in enumerate(series):
-        x, ratio, low, high = (
-            rows.select("value", "hazard_ratio", "conf_low", "conf_high").to_numpy().T
-        )
-        axes.fill_between(x, low, high, color=colour(k), alpha=0.15, linewidth=0)
-        axes.plot(x, ratio, **line_style(k))
-        if (weak := ~rows["status"].is_in(_FIRM).to_numpy()).any():
-            axes.plot(x[weak], ratio[weak], "o", color=colour(k), mfc="white", markersize=2.5)
-    if pl.concat(series)["p_value"].is_null().all():
-        say_empty(axes, "Not estimable")
+        x, ratio, low, high = rows["value", "hazard_ratio", "conf_low", "conf_high"].to_numpy().T
+        weak = ~rows["status"].is_in(_FIRM).to_numpy()
+        hollow = Style(colour(k), marker="o", size=2.5, is_hollow=True)
+        layers += [Band(x, low, high, colour(k)), Line(x, ratio, line_style(k))]
+        layers += [Line(x[weak], ratio[weak], hollow)] * bool(weak.any())
     assert term.spline is not None and term.spline.knots is not None
-    knots = [knot for knot in term.spline.knots if x[0] <= knot <= x[-1]]
-    axes.vlines(knots, 0, 0.04, color=GREY, linewidth=1.2, transform=axes.get_xaxis_transform())
-    axes.locator_params(axis="x", nbins=5)
-    axes.set_xlabel("".join(wrapped(words.label(term.name), 44, 1)))
+    knots = np.array([knot for knot in term.spline.knots if x[0] <= knot <= x[-1]])
+    foot = np.full(len(knots), y.low)
+    values = number_axis(*around(x), "".join(wrapped(words.label(term.name), 44, 1)))
+    layers.append(Bars(knots, foot, foot * (y.high / y.low) ** 0.04, Style(GREY, 1.2)))
+    layers.append(values.level(1, NO_EFFECT))
+    return Plot(values, y, layers, NOT_ESTIMABLE * pl.concat(series)["p_value"].is_null().all())

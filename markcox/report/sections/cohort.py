@@ -10,7 +10,7 @@ from markcox.report.blocks import (
     Paragraph,
     in_every_format,
 )
-from markcox.report.figures.design import attrition_figure
+from markcox.report.figures.attrition import attrition_sketch
 from markcox.report.results import RunResults
 from markcox.report.tables.descriptive import descriptive_table
 from markcox.report.tables.quality import attrition_table
@@ -26,6 +26,6 @@ def subjects(results: RunResults) -> Iterator[Block]:
     else:
         yield Paragraph(f"Every {words.subject.one} in the data was analysed.")
     yield OutputFile("attrition.csv", attrition)
-    yield OutputFile("attrition", attrition_figure(published, words))
+    yield OutputFile("attrition", attrition_sketch(published, words))
     yield (descriptive := descriptive_table(results.fit, published, words))
     yield from in_every_format("descriptive_table", descriptive)

@@ -1,0 +1,79 @@
+"""The fonts and markers that Matplotlib supplies, and the settings under which it draws them."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, lru_cache
+from threading import RLock
+
+import matplotlib.style
+from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.font_manager import FontProperties, get_font_names
+from matplotlib.markers import CARETDOWN, CARETUP
+from matplotlib.path import Path
+
+from markcox.report.figures.plot import DOWN, GREY, INK, UP
+
+DPI = 200
+_OTHER_SCRIPTS = (
+    "Noto Sans CJK JP",
+    "Microsoft YaHei",
+    "Yu Gothic",
+    "Malgun Gothic",
+    "PingFang SC",
+)
+_STYLE = {
+    "font.size": 8,
+    "text.parse_math": False,  # "$5 to $10" is a label, not a formula
+    "text.color": INK,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": GREY,
+    "axes.titley": 1.0,  # or each drawing measures every label to place a title
+    "axes.linewidth": 0.7,
+    "svg.fonttype": "none",
+    "pdf.fonttype": 42,
+}
+_settings_lock = RLock()  # Matplotlib's settings and fonts are shared by all threads
+
+
+@cache
+def families() -> list[str]:
+    installed = set(get_font_names())
+    return ["DejaVu Sans", *(name for name in _OTHER_SCRIPTS if name in installed), "sans-serif"]
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """The same look whatever the user's own settings. Enter it before anything else here."""
+    style = {**_STYLE, "font.family": families()}
+    with _settings_lock, matplotlib.style.context(["default", style]), warnings.catch_warnings():
+        # A character that no installed font has is a box in the PNG; the SVG keeps it as text.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+@cache
+def font(size: float, is_bold: bool) -> FontProperties:
+    return FontProperties(size=size, weight="bold" if is_bold else "normal")
+
+
+@lru_cache(4096)
+def text_width(text: str, size: float = 8, is_bold: bool = False) -> float:
+    """In points."""
+    pixels, _, _ = RendererAgg(1, 1, DPI).get_text_width_height_descent(
+        text, font(size, is_bold), ismath=False
+    )
+    return pixels * 72 / DPI
+
+
+def marker_name(marker: str) -> str | int:
+    """As Matplotlib knows it."""
+    return {UP: CARETUP, DOWN: CARETDOWN}.get(marker, marker)
+
+
+@cache
+def marker_outline(marker: str) -> Path:
+    """For a size of 1, with y upwards."""
+    style = matplotlib.markers.MarkerStyle(marker_name(marker))
+    return style.get_transform().transform_path(style.get_path())

@@ -1,0 +1,108 @@
+"""Shapes as a PNG, painted by Matplotlib's Agg."""
+
+import struct
+import zlib
+from functools import lru_cache
+
+import numpy as np
+from matplotlib.backends.backend_agg import RendererAgg
+from matplotlib.colors import to_rgba
+from matplotlib.path import Path
+from matplotlib.transforms import Affine2D, Bbox
+
+from markcox.report.figures.plot import WHITE
+
+from .fonts import DPI, font, marker_outline, text_width
+from .sketch import Areas, Lettering, Sketch, Strokes
+
+_PIXELS = DPI / 72  # in a point
+_BEFORE_ANCHOR = {"start": 0, "middle": 0.5, "end": 1}
+
+
+def paint(sketch: Sketch) -> np.ndarray:
+    """Rows x columns x RGBA."""
+    renderer = RendererAgg(round(sketch.width * _PIXELS), round(sketch.height * _PIXELS), DPI)
+    pixels = np.asarray(renderer.buffer_rgba())
+    pixels.fill(255)
+    to_pixels = Affine2D().scale(_PIXELS, -_PIXELS).translate(0, len(pixels)).frozen()
+    for shape in sketch.shapes:
+        if isinstance(shape, Lettering):
+            _write(renderer, shape)
+        elif sum(map(len, shape.runs)):
+            _trace(renderer, shape, to_pixels)
+    return pixels
+
+
+def _write(renderer: RendererAgg, shape: Lettering) -> None:
+    stamp = _stamp(shape.text, shape.size, shape.is_bold, shape.colour)
+    margin = len(stamp) // 3
+    back = margin + _BEFORE_ANCHOR[shape.anchor] * (stamp.shape[1] - 2 * margin)
+    x, y = shape.x * _PIXELS, renderer.height - shape.y * _PIXELS
+    if shape.is_upright:
+        stamp, x, y = np.rot90(stamp), x - 2 * margin, y - back
+    else:
+        x, y = x - back, y - margin
+    renderer.draw_image(renderer.new_gc(), round(x), round(y), stamp[::-1])
+
+
+@lru_cache(512)
+def _stamp(text: str, size: float, is_bold: bool, colour: str) -> np.ndarray:
+    """Most texts recur in every panel, and drawing one is slow, so each is drawn once.
+
+    A third of the stamp's height lies below the baseline, and as much on each side of the text.
+    """
+    margin = round(0.6 * size * _PIXELS)
+    width = round(text_width(text, size, is_bold) * _PIXELS)
+    renderer = RendererAgg(width + 2 * margin, 3 * margin, DPI)
+    pen = renderer.new_gc()
+    pen.set_foreground(colour)
+    renderer.draw_text(pen, margin, 2 * margin, text, font(size, is_bold), 0)
+    return np.array(renderer.buffer_rgba())
+
+
+def _trace(renderer: RendererAgg, shape: Strokes | Areas, to_pixels: Affine2D) -> None:
+    pen = renderer.new_gc()
+    if shape.clip:
+        left, top, width, height = shape.clip
+        corners = to_pixels.transform([(left, top + height), (left + width, top)])
+        pen.set_clip_rectangle(Bbox(corners))
+    path = joined(shape)
+    if isinstance(shape, Areas):
+        pen.set_linewidth(0)
+        renderer.draw_path(pen, path, to_pixels, to_rgba(shape.colour, shape.opacity))
+        return
+    style = shape.style
+    pen.set_foreground(to_rgba(style.colour, style.opacity), isRGBA=True)
+    if style.marker:
+        fill = to_rgba(WHITE if style.is_hollow else style.colour)
+        sized = Affine2D().scale(style.size * _PIXELS)
+        renderer.draw_markers(pen, marker_outline(style.marker), sized, path, to_pixels, fill)
+    else:
+        pen.set_linewidth(style.width)
+        pen.set_dashes(0, [length * style.width for length in style.dash] or None)
+        renderer.draw_path(pen, path, to_pixels)
+
+
+def joined(shape: Strokes | Areas) -> Path:
+    """The shape's runs as one path."""
+    codes = np.full(sum(map(len, shape.runs)), Path.LINETO, Path.code_type)
+    codes[np.cumsum([0, *map(len, shape.runs[:-1])])] = Path.MOVETO
+    return Path(np.vstack(shape.runs), codes)
+
+
+def png_file(pixels: np.ndarray) -> bytes:
+    """Pillow tries five filters on every row, which takes three times as long to no gain here."""
+    height, width, _ = pixels.shape
+    rows = np.zeros((height, 1 + 4 * width), np.uint8)  # each starts with 0, for no filter
+    rows[:, 1:] = pixels.reshape(height, -1)
+    per_metre = round(DPI / 0.0254)
+    chunks = (
+        b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 6, 0, 0, 0),  # 8-bit RGBA
+        b"pHYs" + struct.pack(">IIB", per_metre, per_metre, 1),
+        b"IDAT" + zlib.compress(rows.data, 1),
+        b"IEND",
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
+        for chunk in chunks
+    )
