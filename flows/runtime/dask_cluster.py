@@ -12,8 +12,8 @@ from prefect.context import SettingsContext
 from prefect.settings import Profile, get_current_settings
 
 from markcox.errors import InputError
-from markcox.flows.runtime.environment import NO_TELEMETRY
 from markcox.pipeline.faults import RunFailed
+from markcox.pipeline.server_child import NO_TELEMETRY
 from markcox.storage.fingerprint import code_version
 
 if TYPE_CHECKING:

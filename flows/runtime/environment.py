@@ -4,13 +4,6 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-# For the processes that markcox starts, and for those of a Dask cluster.
-NO_TELEMETRY = {
-    "DO_NOT_TRACK": "1",
-    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
-}
-
 
 @contextmanager
 def temporary_environment(changes: Mapping[str, str] | None = None) -> Iterator[None]:

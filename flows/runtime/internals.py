@@ -40,6 +40,11 @@ def deliver_records(timeout: float) -> None:
         worker.drain_all(timeout=timeout)
 
 
+def import_server() -> None:
+    """The slow part of starting a server, which needs none of its settings."""
+    import prefect.server.api.server  # noqa: F401
+
+
 def server_app(is_temporary: bool) -> Any:
     """Prefect's own launcher gives up after 20 s, prints as it stops, and outlives a kill."""
     from prefect.server.api import collections

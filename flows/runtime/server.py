@@ -1,14 +1,13 @@
 """Finds the user's Prefect server, or starts one on loopback and stops it again."""
 
+import json
 import os
 import re
 import socket
 import subprocess
-import sys
-import tempfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import IO
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from typing import IO, Any
 
 import httpx
 from prefect import get_client
@@ -16,9 +15,10 @@ from prefect.settings import Settings, get_current_settings
 
 from markcox.errors import InputError
 from markcox.flows.runtime import internals
-from markcox.flows.runtime.environment import NO_TELEMETRY, temporary_environment
+from markcox.flows.runtime.environment import temporary_environment
 from markcox.pipeline import progress
 from markcox.pipeline.faults import RunFailed, describe_refusal
+from markcox.pipeline.server_child import NO_TELEMETRY, ServerChild, server_child
 
 LOOPBACK = "127.0.0.1"
 USUAL_PORT = 4200
@@ -26,10 +26,21 @@ _STOP_SECONDS = 20
 
 
 @contextmanager
-def prefect_api(*, scheduling: bool = False, port: int | None = None) -> Iterator[None]:
-    """Inside this, Prefect has a server. No profile or settings file is written to."""
+def prefect_api(
+    *,
+    scheduling: bool = False,
+    port: int | None = None,
+    child: ServerChild | None = None,
+    meanwhile: Callable[[], object] = lambda: None,
+) -> Iterator[None]:
+    """Inside this, Prefect has a server. No profile or settings file is written to.
+
+    If the server must be our own, it runs in `child`, and `meanwhile` is called as it starts.
+    """
     settings = get_current_settings()
     if settings.api.url:
+        if child:
+            child.process.kill()
         _require_answer(settings.api.url)
         with _environment(NO_TELEMETRY):
             yield
@@ -41,7 +52,13 @@ def prefect_api(*, scheduling: bool = False, port: int | None = None) -> Iterato
             "PREFECT_API_URL, or use --direct."
         )
     port = _free_port(port, USUAL_PORT if scheduling else 0)
-    with _environment(NO_TELEMETRY | _settings_for(settings, port)), _own_server(scheduling, port):
+    changes = _settings_for(settings, port)
+    orders = {"is_temporary": not scheduling, "port": port, "environment": changes}
+    with (
+        nullcontext(child) if child else server_child() as started,
+        _environment(NO_TELEMETRY | changes),
+        _own_server(started, orders, meanwhile),
+    ):
         yield
 
 
@@ -60,33 +77,26 @@ def _require_answer(url: str) -> None:
 
 
 @contextmanager
-def _own_server(scheduling: bool, port: int) -> Iterator[None]:
-    kind = "scheduling" if scheduling else "temporary"
-    with (
-        tempfile.TemporaryFile() as log,
-        subprocess.Popen(
-            [sys.executable, "-P", "-m", "markcox.flows.runtime.server_process", kind, str(port)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=log,
-            # Ctrl-C reaches us alone, so the server lives to record the run's end.
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        ) as server,
-    ):
-        assert server.stdin and server.stdout
-        # If this is interrupted, the server is waited for: it may be migrating its database.
-        with progress.live(), progress.step(f"Start a {kind} Prefect server"):
-            if not server.stdout.readline():
-                raise _did_not_start(log)
-        try:
-            yield
-        finally:
-            internals.deliver_records(_STOP_SECONDS)
-            server.stdin.close()  # which tells it to stop
-            with suppress(subprocess.TimeoutExpired):
-                server.wait(_STOP_SECONDS)
-            server.kill()
+def _own_server(
+    child: ServerChild, orders: dict[str, Any], meanwhile: Callable[[], object]
+) -> Iterator[None]:
+    server, kind = child.process, "temporary" if orders["is_temporary"] else "scheduling"
+    assert server.stdin and server.stdout
+    with progress.live(), progress.step(f"Start a {kind} Prefect server"):
+        child.is_serving = True
+        with suppress(BrokenPipeError):  # it has failed already, and its log says why
+            server.stdin.write(json.dumps(orders).encode() + b"\n")
+        meanwhile()
+        if not server.stdout.readline():
+            raise _did_not_start(child.log)
+    try:
+        yield
+    finally:
+        internals.deliver_records(_STOP_SECONDS)
+        server.stdin.close()  # which tells it to stop
+        with suppress(subprocess.TimeoutExpired):
+            server.wait(_STOP_SECONDS)
+        server.kill()
 
 
 def _free_port(given: int | None, preferred: int) -> int:

@@ -1,9 +1,12 @@
-"""Prefect's server, as the child process that server.py starts.
+"""Prefect's server, as the child process that pipeline/server_child.py starts.
 
-It prints one line when it is ready, and stops when its standard input closes. The system closes
-that when the parent ends, so no server is left behind even by SIGKILL.
+It reads its settings from one line of its standard input, prints one line when it is ready, and
+stops when its standard input closes. The system closes that when the parent ends, so no server is
+left behind even by SIGKILL.
 """
 
+import gc
+import json
 import os
 import socket
 import sys
@@ -31,12 +34,21 @@ class _Server(uvicorn.Server):
 
 
 if __name__ == "__main__":
-    kind, port = sys.argv[1:]
+    gc.disable()  # importing makes a million objects, and none is garbage
     _to_parent = os.dup(1)
     os.dup2(2, 1)  # nothing else may reach the parent's pipe
-    app = internals.server_app(is_temporary=kind == "temporary")
+    internals.import_server()
+    orders = json.loads(sys.stdin.readline())
+    os.environ.update(orders["environment"])
+    internals.reread_settings()
+    gc.freeze()
+    app = internals.server_app(orders["is_temporary"])
+    gc.enable()
     server = _Server(
-        uvicorn.Config(app, LOOPBACK, int(port), log_level="error", timeout_graceful_shutdown=3)
+        uvicorn.Config(
+            app, LOOPBACK, orders["port"], log_level="error", timeout_graceful_shutdown=3
+        )
     )
     threading.Thread(target=server.stop_with_parent, daemon=True).start()
     server.run()
+    gc.freeze()  # or Python would spend most of a second on tidying up

@@ -4,15 +4,24 @@ Prefect takes seconds to load, so whatever can be refused or settled without it 
 """
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 
 from markcox.errors import InputError
 from markcox.pipeline import progress
 from markcox.pipeline.faults import until_sources_settle
+from markcox.pipeline.server_child import ServerChild, server_child
+
+_LATE_LIBRARIES = (
+    "scipy.optimize",
+    "scipy.ndimage",
+    "matplotlib.backends.backend_agg",
+    "docx",
+    "xlsxwriter",
+)
 
 
 @dataclass(frozen=True)
@@ -32,30 +41,47 @@ def quieten_prefect() -> None:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
 
 
-@contextmanager
-def prefect_flows() -> Iterator[ModuleType]:
-    """Yields `markcox.flows`, with a server to run them on."""
+def head_start(options: RunOptions) -> AbstractContextManager[ServerChild | None]:
+    """Starts loading a server of our own, unless it is plain that none will be needed."""
     quieten_prefect()
+    is_needless = options.direct or os.environ.get("PREFECT_API_URL")
+    return nullcontext() if is_needless else server_child()
+
+
+@contextmanager
+def prefect_flow(name: str, child: ServerChild | None) -> Iterator[Callable[..., object]]:
+    """Yields one of `markcox.flows`, with a server to run it on."""
     with progress.step("Load Prefect"):
         from markcox import flows
         from markcox.flows.runtime.server import prefect_api
-    with prefect_api():
-        yield flows
+
+    def load_the_rest() -> None:
+        getattr(flows, name)
+        import_late_libraries()
+
+    with prefect_api(child=child, meanwhile=load_the_rest):
+        yield getattr(flows, name)
+
+
+def import_late_libraries() -> None:
+    """The later steps import these for themselves. This does it while a core is idle."""
+    for module in _LATE_LIBRARIES:
+        import_module(module)
 
 
 def run_study(study: Path, out: Path, options: RunOptions) -> None:
-    from markcox.pipeline.plan import find_inputs
-    from markcox.study import load_study
+    with head_start(options) as child, progress.live():
+        from markcox.pipeline.plan import find_inputs
+        from markcox.study import load_study
 
-    find_inputs(load_study(study))
-    with progress.live():
+        find_inputs(load_study(study))
         if options.direct:
             from markcox.pipeline import direct
 
             direct.run_study(study, out, options.workers)
         else:
-            with prefect_flows() as flows:
-                flows.run_study(study, out, options.workers, options.dask)
+            with prefect_flow("run_study", child) as flow:
+                flow(study, out, options.workers, options.dask)
     progress.say(f"Open {out / 'report.html'}. All in {out} can be shared, except patient_level/.")
 
 
@@ -79,19 +105,19 @@ def refresh_study(study: Path, store: Path, accept: bool, options: RunOptions) -
         if not is_left_to_flow and (outcome := without_prefect()):
             refresh.announce(outcome)
         else:
-            with prefect_flows() as flows:
-                flows.refresh_study(study, store, options.workers, options.dask, accept)
+            with head_start(options) as child, prefect_flow("refresh_study", child) as flow:
+                flow(study, store, options.workers, options.dask, accept)
 
 
 def run_batch(files: list[Path], out: Path, options: RunOptions) -> None:
-    from markcox.pipeline.variants import read_variants
+    with head_start(options) as child, progress.live():
+        from markcox.pipeline.variants import read_variants
 
-    read_variants(files)
-    with progress.live():
+        read_variants(files)
         if options.direct:
             from markcox.pipeline import direct
 
             direct.run_batch(files, out, options.workers)
         else:
-            with prefect_flows() as flows:
-                flows.run_batch(files, out, options.workers, options.dask)
+            with prefect_flow("run_batch", child) as flow:
+                flow(files, out, options.workers, options.dask)

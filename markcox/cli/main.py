@@ -185,3 +185,5 @@ def main() -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # a second Ctrl-C need not wait for threads
         progress.show_fault("Stopped.")
         sys.exit(128 + faults.stop_signals[0])
+    finally:
+        gc.freeze()  # or Python would spend a quarter of a second on tidying up

@@ -8,7 +8,7 @@ from typer import Option
 from markcox.errors import InputError
 from markcox.pipeline.progress import console, live, say
 
-from .launch import RunOptions, prefect_flows
+from .launch import RunOptions, head_start, prefect_flow
 from .options import Dask, Direct, Out, Workers
 
 if TYPE_CHECKING:
@@ -64,10 +64,8 @@ def simulate(
 
             run_simulation(out, scenarios, replications, seed, workers)
         else:
-            with prefect_flows() as flows:
-                flows.run_simulation(
-                    out, replications, seed=seed, workers=workers, dask=dask, **design
-                )
+            with head_start(options) as child, prefect_flow("run_simulation", child) as flow:
+                flow(out, replications, seed=seed, workers=workers, dask=dask, **design)
     _show(read_summary(out))
     say(f"Tables: {out / 'simulation.md'}")
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -44,6 +43,7 @@ from markcox.model.prediction.profiles import (
     read_profile,
 )
 from markcox.model.solver.window_fit import Window, WindowFit, fit_window
+from markcox.model.threads import cached_property
 
 from .cautions import data_cautions, fit_cautions
 from .frames import estimates_frame, windows_frame

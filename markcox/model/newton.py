@@ -10,11 +10,12 @@ loses its information on the way and stops there, which leaves the others at the
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from scipy import linalg
+
+from markcox.model.threads import cached_property
 
 from .arrays import BoolArray, FloatArray
 from .tolerances import CONVERGED, NO_INFORMATION, ROUGHLY_CONVERGED, SHARE_OF_DIRECTION

@@ -4,14 +4,15 @@ The linear algebra library (BLAS) is held to one thread meanwhile. Its own threa
 with the fits for cores, and would make the last digits depend on the number of cores.
 """
 
+import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -29,8 +30,20 @@ _lock = threading.Lock()
 _holders = 0
 _limit = ExitStack()
 
+if TYPE_CHECKING or sys.version_info >= (3, 12):
+    cached_property = functools.cached_property
+else:
 
-@cache
+    class cached_property(functools.cached_property):
+        """Python 3.11's holds one lock for all instances, so fits in threads would take turns."""
+
+        def __get__(self, instance: object, owner: type | None = None) -> object:
+            if instance is None:
+                return self
+            return instance.__dict__.setdefault(self.attrname, self.func(instance))
+
+
+@functools.cache
 def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
@@ -80,10 +93,12 @@ def map_on_cores(
     work: Callable[[Item], Result], items: Sequence[Item], working_bytes: int
 ) -> list[Result]:
     """`work` on each item, in order. `working_bytes` is about what one call holds at its peak."""
-    threads = min(tasks_at_once(working_bytes), len(items))
+    allowed = tasks_at_once(working_bytes)
+    threads = min(allowed, len(items))
     with single_threaded_blas():
         if threads <= 1 or working_bytes < _WORTH_A_THREAD:
             return [work(item) for item in items]
-        # Work that fans out again stays in its own thread, so that the bound holds in total.
-        with ThreadPoolExecutor(threads, initializer=_most_workers.set, initargs=(1,)) as pool:
+        # Work that fans out again gets only its thread's share, so that the bound holds in total.
+        share = allowed // threads
+        with ThreadPoolExecutor(threads, initializer=_most_workers.set, initargs=(share,)) as pool:
             return list(pool.map(work, items))

@@ -19,9 +19,12 @@ from markcox.model.inference_results import InferenceResults, covariances, predi
 from markcox.model.prediction.cohorts import chosen_values
 from markcox.model.prediction.profiles import read_profile
 from markcox.model.settings import HISTORY
+from markcox.model.threads import map_on_cores
 from markcox.study.analysis import Inference, Prediction
 
 T = TypeVar("T")
+
+_SMALL_STUDY_BYTES = 200_000_000
 
 
 def check_requests(data: ModelData, inference: Inference, prediction: Prediction | None) -> None:
@@ -41,12 +44,36 @@ def check_requests(data: ModelData, inference: Inference, prediction: Prediction
 def run_requests(
     fit: FittedModel, inference: Inference, prediction: Prediction | None
 ) -> InferenceResults:
+    """The parts share no fits, so they run side by side. The slowest starts first."""
+    parts = [
+        partial(_predictions, fit, prediction),
+        partial(_checks_and_totals, fit, inference, prediction),
+        partial(_tests_and_curves, fit, inference),
+    ]
+    # A large study's fits fill the cores as it is, and its parts together could fill the memory.
+    if fit.data.working_bytes > _SMALL_STUDY_BYTES:
+        found = [part() for part in parts]
+    else:
+        found = map_on_cores(lambda part: part(), parts, fit.data.working_bytes)
+    filled = {
+        name: value for one in found for name, value in vars(one).items() if value is not None
+    }
+    return InferenceResults(**filled | {"why_not": found[1].why_not})
+
+
+def _predictions(fit: FittedModel, asked: Prediction | None) -> InferenceResults:
+    if asked is None:
+        return InferenceResults()
+    return replace(
+        predictions(fit, asked.profiles, asked.days, asked.cuts),
+        averages=_averages(fit, asked) if asked.average else None,
+    )
+
+
+def _tests_and_curves(fit: FittedModel, inference: Inference) -> InferenceResults:
     trends = [trend.model_dump() for trend in inference.trends]
     contrasts = [fit.contrast(*pair) for pair in inference.contrasts]
-    asked = replace(
-        predictions(fit, prediction.profiles, prediction.days, prediction.cuts)
-        if prediction
-        else InferenceResults(),
+    return InferenceResults(
         tests=fit.tests(trends=trends) if inference.tests or trends else None,
         curve=fit.curve(inference.curve) if inference.curve else None,
         contrasts=pl.concat(contrasts) if contrasts else None,
@@ -55,10 +82,8 @@ def run_requests(
         splines=fit.splines() if any(term.spline for term in fit.terms) else None,
         joint_tests=fit.joint_tests(inference.joint_tests) if inference.joint_tests else None,
         covariance=covariances(fit) if inference.covariance else None,
-        averages=_averages(fit, prediction) if prediction and prediction.average else None,
         hazards_check=fit.check_hazards() if inference.check_hazards else None,
     )
-    return _with_checks_and_totals(asked, fit, inference, prediction)
 
 
 def _averages(fit: FittedModel, asked: Prediction) -> pl.DataFrame:
@@ -68,10 +93,10 @@ def _averages(fit: FittedModel, asked: Prediction) -> pl.DataFrame:
     )
 
 
-def _with_checks_and_totals(
-    asked: InferenceResults, fit: FittedModel, inference: Inference, prediction: Prediction | None
+def _checks_and_totals(
+    fit: FittedModel, inference: Inference, prediction: Prediction | None
 ) -> InferenceResults:
-    """Adds what every run tries unasked. What the data does not allow is explained, not raised."""
+    """What every run tries unasked. What the data does not allow is explained, not raised."""
     why_not: dict[str, str] = {}
 
     def attempt(name: str, work: Callable[[], T]) -> T | None:
@@ -86,7 +111,7 @@ def _with_checks_and_totals(
     assessment = attempt("assessment", lambda: assess(fit)) if inference.check_gaps else None
     # The marginal method alone takes gaps in any order, and totals need the true one.
     if fit.settings.method == "marginal" and assessment is None:
-        return replace(asked, why_not=why_not)
+        return InferenceResults(why_not=why_not)
     totals = attempt("total_mark_ratios", fit.total_mark_ratios)
     expected = []
     if prediction:
@@ -99,8 +124,7 @@ def _with_checks_and_totals(
             work = partial(fit.expected, profile, prediction.days, cuts=prediction.cuts)
             if (rows := attempt("expected", work)) is not None:
                 expected.append(rows.select(pl.lit(name).alias("profile"), pl.all()))
-    return replace(
-        asked,
+    return InferenceResults(
         assessment=assessment,
         total_mark_ratios=totals,
         expected=pl.concat(expected) if expected else None,

@@ -10,7 +10,6 @@ from numbers import Integral
 
 import numpy as np
 import polars as pl
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import log_ndtr, ndtr
 
 from markcox.errors import InputError
@@ -66,6 +65,8 @@ def simulate_gaps(
         1 - correlation
     ) * random.standard_normal((2, n, gaps_per_subject))
     follow_up = np.inf if censoring is None else random.uniform(0, censoring, (n, 1))
+
+    from scipy.integrate import cumulative_trapezoid  # slow to import, and a run has no use for it
 
     shape = np.exp(baseline * MARK_GRID + np.outer([0, 1], effect_at(effect, MARK_GRID)))
     of_time, of_mark = cumulative_trapezoid([shape, shape * MARK_GRID], MARK_GRID, initial=0)

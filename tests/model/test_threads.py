@@ -36,6 +36,7 @@ def test_a_bound_only_tightens_and_ends_with_its_block():
             assert tasks_at_once(1) == 3
         assert map_on_cores(lambda _: tasks_at_once(1), range(4), 1) == [1] * 4
     assert tasks_at_once(1) == 8
+    assert map_on_cores(lambda _: tasks_at_once(1), range(3), 1) == [2] * 3
 
 
 def test_a_bound_in_one_thread_does_not_reach_another():

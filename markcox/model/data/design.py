@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -12,7 +11,7 @@ from markcox import limits
 from markcox.errors import InputError
 from markcox.model.arrays import BoolArray, FloatArray, IntArray, row_blocks, row_starts
 from markcox.model.newton import Curvature
-from markcox.model.threads import single_threaded_blas
+from markcox.model.threads import cached_property, single_threaded_blas
 
 from .model_terms import Cells, has_levels, modifiers, term_columns
 from .order import is_first_gap

@@ -6,13 +6,13 @@ A gap of length t is at risk at t, which is Breslow's rule for ties.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import coo_array
 
 from markcox.model.arrays import FloatArray, IntArray, accumulate
+from markcox.model.threads import cached_property
 from markcox.model.tolerances import TIED_GAPS
 
 

@@ -6,14 +6,13 @@ Clusters get a random sign, which stays valid when they are few or unequal. Othe
 normal number, and then no draw has to be added up source by source.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import linalg
 from scipy.special import ndtr
 
 from markcox.model.arrays import FloatArray
 from markcox.model.data.model_data import ModelData
+from markcox.model.threads import cached_property
 
 DRAWS = 10_000
 FEWEST_CLUSTERS = 6  # the signs of fewer have too few patterns to give a p-value under 0.05

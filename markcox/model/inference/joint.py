@@ -6,7 +6,6 @@ and tests need no refit.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -23,7 +22,7 @@ from markcox.model.solver.window_fit import (
     influence,
     rebuild,
 )
-from markcox.model.threads import map_on_cores, single_threaded_blas
+from markcox.model.threads import cached_property, map_on_cores, single_threaded_blas
 
 # More units than this are added up in groups, each unit with a random sign. That bounds memory,
 # and moves a correlation by about 1 / sqrt(this), or 0.007.

@@ -7,12 +7,12 @@ levels. The sandwich enters only through the draws, which is enough to keep the 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from markcox.model import status
 from markcox.model.arrays import FloatArray
+from markcox.model.threads import cached_property
 from markcox.model.tolerances import SHARE_OF_DIRECTION
 
 from .draws import NullDraws

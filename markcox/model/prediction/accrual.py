@@ -14,7 +14,6 @@ Covariates are fixed here, so each subject is one spell.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -25,6 +24,7 @@ from markcox.model.data.model_data import ModelData
 from markcox.model.data.risk_sets import RiskSets
 from markcox.model.solver.solution import Solution, WeightedEvents
 from markcox.model.solver.window_fit import cluster_residuals
+from markcox.model.threads import cached_property
 from markcox.model.tolerances import SHARE_OF_DIRECTION
 
 from .profiles import Profile

@@ -1,7 +1,6 @@
 """The distribution of the mark, given the day on which a gap ends."""
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from markcox.model.arrays import FloatArray
 from markcox.model.data.model_data import ModelData
@@ -27,6 +26,8 @@ def mark_density(
 def _density(
     apart: FloatArray, unit: FloatArray, jump: FloatArray, widths: FloatArray
 ) -> FloatArray:
+    from scipy.ndimage import gaussian_filter1d  # slow to import
+
     reach = 1.05 * np.quantile(apart, _NEAR_IN_TIME, method="higher") or 1e-12
     nearness = KERNELS["epanechnikov"](apart / reach)
     weight = nearness * jump

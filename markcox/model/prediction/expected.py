@@ -12,7 +12,6 @@ subject's influence on all of these parts.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -32,7 +31,7 @@ from markcox.model.solver.intervals import (
     widen_fits,
 )
 from markcox.model.solver.window_fit import fit_events
-from markcox.model.threads import single_threaded_blas
+from markcox.model.threads import cached_property, single_threaded_blas
 from markcox.model.tolerances import FEW_SUBJECTS, THIN_WINDOW
 
 from .accrual import Accrual, EventWeights, Ratios, fit_ratios, support

@@ -8,11 +8,9 @@ its mark. Events of unknown mark get a fit of their own, unless weights stand in
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
-from scipy.spatial import KDTree
 
 from markcox.model.arrays import BoolArray, FloatArray, IntArray
 from markcox.model.bandwidth.choice import holding
@@ -27,7 +25,7 @@ from markcox.model.solver.window_fit import (
     influence,
     weighted_events,
 )
-from markcox.model.threads import map_on_cores
+from markcox.model.threads import cached_property, map_on_cores
 from markcox.model.tolerances import EVENTS_A_COEFFICIENT
 
 _MOST_KNOTS = 21
@@ -96,6 +94,8 @@ class Knot:
         self._unknown = np.isnan(fitted.estimate)
         self._seen = None
         if self._unknown.any():
+            from scipy.spatial import KDTree  # slow to import
+
             seen = design.z[np.ix_(spells[is_compared], self._unknown)]
             self._seen = KDTree(np.unique(seen, axis=0))
 

@@ -11,7 +11,6 @@ Comparing the two models for a profile shows the error. It uses the non-mark-spe
 """
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.sparse import csr_array
 
 from markcox.model.arrays import FloatArray, IntArray, sum_by
@@ -88,6 +87,8 @@ class TieCheck:
         return baseline
 
     def _find_stretch(self) -> float:
+        from scipy.optimize import brentq  # slow to import
+
         def excess(stretch: float) -> float:
             chance = np.outer(self._baseline(stretch), np.exp(stretch * self._score))
             chance[self._is_heavy] = -np.expm1(-chance[self._is_heavy])

@@ -18,7 +18,6 @@ each node. The local-constant fit has one node.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -34,6 +33,7 @@ from markcox.model.arrays import (
 )
 from markcox.model.data.packed import Packed
 from markcox.model.data.risk_sets import RiskSets
+from markcox.model.threads import cached_property
 
 from .nodes import Nodes
 

@@ -1,0 +1,19 @@
+"""The first release, unpacked from git, so that a benchmark can take turns with it."""
+
+import os
+import subprocess
+import tarfile
+from io import BytesIO
+from pathlib import Path
+
+RELEASE = "1e2a8eb"
+
+
+def unpack_release(folder: Path) -> dict[str, str]:
+    """Returns an environment in which this Python imports the release as markcox."""
+    archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parent.parent)
+    with tarfile.open(fileobj=BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    for inner in ("flows", "sql"):  # as an install lays them out
+        (folder / inner).rename(folder / "markcox" / inner)
+    return os.environ | {"PYTHONPATH": str(folder)}
