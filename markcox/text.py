@@ -1,7 +1,12 @@
 """Small functions on text that several stages share."""
 
+import os
 import re
+import shlex
+import subprocess
 import unicodedata
+from functools import lru_cache
+from pathlib import Path
 
 
 def fold(text: str) -> str:
@@ -15,6 +20,7 @@ def tidy(header: str) -> str:
     return "_".join(text.lower().split())
 
 
+@lru_cache(4096)
 def squash(header: str) -> str:
     """What `Patient ID`, `patient_id` and `PatientId` have in common."""
     return re.sub(r"[\W_]", "", tidy(header))
@@ -24,3 +30,8 @@ def percent(share: float) -> str:
     if 0 < share < 0.0005:
         return "<0.1%"
     return ">99.9%" if 0.9995 <= share < 1 else f"{share:.1%}"
+
+
+def quoted(path: Path) -> str:
+    """A path as one word of a command that the user may paste."""
+    return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))

@@ -14,6 +14,7 @@ from markcox.errors import InputError
 from markcox.pipeline import progress
 from markcox.pipeline.faults import until_sources_settle
 from markcox.pipeline.server_child import ServerChild, server_child
+from markcox.text import quoted
 
 _LATE_LIBRARIES = (
     "scipy.optimize",
@@ -82,7 +83,8 @@ def run_study(study: Path, out: Path, options: RunOptions) -> None:
         else:
             with prefect_flow("run_study", child) as flow:
                 flow(study, out, options.workers, options.dask)
-    progress.say(f"Open {out / 'report.html'}. All in {out} can be shared, except patient_level/.")
+    progress.say(f"Open {out / 'report.html'}, or see all ratios with: markcox show {quoted(out)}")
+    progress.say("Everything there can be shared, except patient_level/.")
 
 
 def refresh_study(study: Path, store: Path, accept: bool, options: RunOptions) -> None:

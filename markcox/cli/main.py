@@ -9,6 +9,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
+from markcox.errors import InputError
 from markcox.pipeline import faults, progress
 
 from . import launch, signals
@@ -58,11 +59,24 @@ def demo(
 
 
 @app.command()
-def init(folder: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.")]) -> None:
+def init(
+    folder: Annotated[Path, Argument(metavar="DIR", help="The folder to write to.")],
+    files: Annotated[
+        list[Path] | None,
+        Argument(metavar="[FILES]", help="With --from: surgeries, fills and any product table."),
+    ] = None,
+    from_files: Annotated[
+        bool, Option("--from", help="Draft the study from the files that follow.")
+    ] = False,
+) -> None:
     """Write a commented study file, a cohort query and a prefect.yaml to edit."""
     from .starters import write_starter_study
 
-    write_starter_study(folder)
+    if bool(files) != from_files or (from_files and folder.is_file()):
+        raise InputError(
+            "init: write it as `markcox init DIR --from SURGERIES FILLS`, or as `markcox init DIR`."
+        )
+    write_starter_study(folder, files or [])
 
 
 @app.command()
@@ -91,6 +105,22 @@ def run(
     """Take a study from its records to tables, figures and a report."""
 
     launch.run_study(study, out, RunOptions(direct, workers, dask))
+
+
+@app.command()
+def show(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run's folder, or a store.")],
+    covariates: Annotated[
+        list[str] | None, Argument(help="Show only these, with their intervals.")
+    ] = None,
+    intervals: Annotated[
+        bool, Option("--intervals", help="Show intervals, even if a row then takes several lines.")
+    ] = False,
+) -> None:
+    """Show a run's table of ratios, fitted to the terminal."""
+    from .show import show_results
+
+    show_results(folder, covariates or [], intervals)
 
 
 @app.command()
@@ -169,7 +199,7 @@ app.command()(simulate)
 
 
 def main() -> None:
-    gc.set_threshold(20_000)  # imports and figures make many objects, and little garbage
+    gc.set_threshold(100_000)  # imports make many objects, and little garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a log's encoding may lack a label's letters
             stream.reconfigure(errors="replace")

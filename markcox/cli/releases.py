@@ -31,11 +31,12 @@ def show_releases(store: Path) -> None:
 
 
 def _cells(release: Release) -> list[str]:
+    is_rounded = release.manifest["settings"]["report"].get("round_counts", 1) > 1
     return [
         release.name,
         f"{release.created:%Y-%m-%d %H:%M}",
         release.manifest["used"]["data_end"] or "",
-        str(CountRange(*release.manifest["counts"][COHORT_SIZE])),
+        "about " * is_rounded + str(CountRange(*release.manifest["counts"][COHORT_SIZE])),
     ]
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from markcox.pipeline import progress
 from markcox.storage.files import files_under
 from markcox.storage.output import add_files
+from markcox.text import quoted
 
 
 def write_demo_study(folder: Path, realistic: bool) -> Path:
@@ -21,12 +22,16 @@ def write_demo_study(folder: Path, realistic: bool) -> Path:
     return study
 
 
-def write_starter_study(folder: Path) -> None:
-    templates = {
-        "study.toml": resources.files("markcox.cli") / "study_template.toml",
-        "cohort.sql": resources.files("markcox.sql") / "cohort_template.sql",
-    }
-    add_files({name: template.read_bytes() for name, template in templates.items()}, folder)
+def write_starter_study(folder: Path, files: list[Path]) -> None:
+    """With `files`, the study is drafted from them."""
+    text = (resources.files("markcox.cli") / "study_template.toml").read_text(encoding="utf-8")
+    if files:
+        from markcox.draft import draft_study
+
+        with progress.live():
+            text = draft_study(files, folder, text)
+    query = (resources.files("markcox.sql") / "cohort_template.sql").read_bytes()
+    add_files({"study.toml": text.encode(), "cohort.sql": query}, folder)
     study = folder / "study.toml"
     progress.say(f"Wrote {study} and {folder / 'cohort.sql'}.")
     deployment = folder / "prefect.yaml"
@@ -36,4 +41,12 @@ def write_starter_study(folder: Path) -> None:
         template = resources.files("markcox.cli") / "prefect_template.yaml"
         add_files({deployment.name: template.read_bytes()}, folder)
         progress.say(f"Wrote {deployment}, for scheduled refreshes.")
-    progress.say(f"Edit study.toml to name your files and covariates. Then: markcox check {study}")
+    for line in text.splitlines():
+        if line.startswith("# TO DO: "):
+            progress.say(line.removeprefix("# "), "yellow")
+    edit = (
+        "Read each GUESS in study.toml"
+        if files
+        else "Edit study.toml to name your files and covariates"
+    )
+    progress.say(f"{edit}. Then: markcox check {quoted(study)}")

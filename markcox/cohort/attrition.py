@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from markcox.db.engine import Engine
 from markcox.db.query_text import Query
-from markcox.errors import InputError
+from markcox.errors import InputError, try_each
 from markcox.findings import AttritionStep
 from markcox.ingest.user_sql import explained, over_tables
 from markcox.study.records import Cohort
@@ -30,17 +30,19 @@ class Attrition:
 
     def apply_criteria(self, cohort: Cohort, tables: Mapping[str, str]) -> None:
         """Keeps those for whom each condition is true, on every row that they have in `cohort`."""
-        for label, condition in cohort.criteria.items():
-            place = f"cohort.criteria.{label}"
-            bare = Query(place, condition).without_semicolon()
-            query = Query(place, f"select {self._key}, ({bare}\n) as is_met from cohort")
-            sql = over_tables(self._engine, query, {**tables, "cohort": "main.cohort"})
-            with explained(place):
-                if self._engine.columns(f"({sql})").get("is_met") != "BOOLEAN":
-                    raise InputError(f'{place}: write a condition, such as "age >= 18".')
-                excluded = self._engine.value(
-                    f"insert into unmet_criteria select distinct {self._key}, $1 from ({sql}) "
-                    "where is_met is not true",
-                    label,
-                )
-            self.record(f"criteria.{label}", f"Did not meet: {label}", excluded)
+        try_each(lambda one: self._apply(*one, tables), cohort.criteria.items())
+
+    def _apply(self, label: str, condition: str, tables: Mapping[str, str]) -> None:
+        place = f"cohort.criteria.{label}"
+        bare = Query(place, condition).without_semicolon()
+        query = Query(place, f"select {self._key}, ({bare}\n) as is_met from cohort")
+        sql = over_tables(self._engine, query, {**tables, "cohort": "main.cohort"})
+        with explained(place):
+            if self._engine.columns(f"({sql})").get("is_met") != "BOOLEAN":
+                raise InputError(f'{place}: write a condition, such as "age >= 18".')
+            excluded = self._engine.value(
+                f"insert into unmet_criteria select distinct {self._key}, $1 from ({sql}) "
+                "where is_met is not true",
+                label,
+            )
+        self.record(f"criteria.{label}", f"Did not meet: {label}", excluded)

@@ -6,7 +6,7 @@ import polars as pl
 
 from markcox.cohort.dosing.doses import define_fills
 from markcox.cohort.dosing.product_checks import product_findings
-from markcox.errors import InputError
+from markcox.errors import InputError, Problems
 from markcox.findings import Findings
 from markcox.ingest.inputs import categorical_columns, cohort_queries
 from markcox.ingest.sources import Sources
@@ -36,6 +36,7 @@ from .study_columns import (
 _ROLES = [role.name for role in SURGERIES]
 # Columns that criteria and the model can use, unless the data has its own.
 _DERIVED = ["prior_opioid_fills", "initial_fill_date", "initial_ome", *HISTORY_COLUMNS]
+DERIVED_COLUMNS = [*_DERIVED, *RECENT_COLUMNS]
 
 
 class RegistryCohort:
@@ -57,16 +58,18 @@ class RegistryCohort:
         data_end, notes = settle_data_end(self.rules, self.fills)
         attrition, own_columns = self._choose_surgeries()
         given = [*self.surgeries.columns, *own_columns]
-        columns = model_columns(
-            self.study, dict.fromkeys([*given, *_DERIVED, *RECENT_COLUMNS]), self.surgeries.label
-        )
         derived = used_columns(self.study, [c for c in _DERIVED if c not in given], "")
-        recent = {n: c for n, c in columns.items() if c in RECENT_COLUMNS and c not in given}
         initial_is_given = "initial_fill_date" in own_columns
-        self._find_candidates(initial_is_given)
-        self._apply_rules(attrition, self._look_back([*derived, *recent.values()]))
-        self._define_cohort(derived)
-        attrition.apply_criteria(self.rules, self.tables)
+        columns: dict[str, str] = {}
+        with Problems() as problems:
+            with problems.noting():  # the criteria can be tried without them
+                known = dict.fromkeys([*given, *DERIVED_COLUMNS])
+                columns = model_columns(self.study, known, self.surgeries.label)
+            recent = {n: c for n, c in columns.items() if c in RECENT_COLUMNS and c not in given}
+            self._find_candidates(initial_is_given)
+            self._apply_rules(attrition, self._look_back([*derived, *recent.values()]))
+            self._define_cohort(derived)
+            attrition.apply_criteria(self.rules, self.tables)
         if attrition.remaining:
             fixed = {wanted: column for wanted, column in columns.items() if wanted not in recent}
             self._write_follow_up(recent, has_deaths="death_date" in given)

@@ -6,7 +6,7 @@ import polars as pl
 
 from markcox import limits
 from markcox.db.engine import name
-from markcox.errors import InputError
+from markcox.errors import InputError, try_each
 from markcox.ingest.inputs import categorical_columns, cohort_queries, cohort_sources
 from markcox.ingest.readers.headers import describe_columns, find_column
 from markcox.ingest.sources import Sources
@@ -55,12 +55,11 @@ def other_tables(sources: Sources) -> dict[str, str]:
 
 def model_columns(study: Study, columns: Collection[str], label: str) -> dict[str, str]:
     """The column behind each name that the model uses."""
-    found, settings = {}, study.model_settings()
-    for wanted in settings.named_columns:
+    settings = study.model_settings()
+
+    def find(wanted: str) -> str | None:
         column = find_column(label, wanted, columns)
-        if column is None and wanted not in settings.columns:
-            continue  # the model derives it from the gaps
-        if column is None:
+        if column is None and wanted in settings.columns:  # the model derives the others
             raise InputError(
                 f"{label}: there is no column '{wanted}', which the study uses."
                 + describe_columns(wanted, columns)
@@ -70,8 +69,10 @@ def model_columns(study: Study, columns: Collection[str], label: str) -> dict[st
                 f"covariate '{wanted}': an id has a level for each patient, past the limit of "
                 f"{limits.MAX_LEVELS} levels. Remove it; the variance is by patient already."
             )
-        found[wanted] = column
-    return found
+        return column
+
+    found = zip(settings.named_columns, try_each(find, settings.named_columns), strict=True)
+    return {wanted: column for wanted, column in found if column}
 
 
 def fetch_covariates(sources: Sources, columns: dict[str, str], rows: str) -> pl.DataFrame:

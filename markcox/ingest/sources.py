@@ -10,7 +10,7 @@ import polars as pl
 from markcox.db.engine import Engine
 from markcox.db.query_text import Query
 from markcox.drugs.names import checked_names
-from markcox.errors import InputError
+from markcox.errors import InputError, Problems
 from markcox.findings import Note, SourceRows
 from markcox.ingest.readers.formats import read_file
 from markcox.ingest.readers.snapshot import AbsentTable, Request, Snapshot
@@ -41,6 +41,7 @@ class Sources:
         self.engine, self.study, self.into, self.stored = engine, study, into, stored
         self.notes: list[Note] = []
         self.set_aside: dict[str, dict[str, int]] = {}
+        self.assembled: dict[str, SourceTable] = {}  # also those that then proved faulty
         self._tables: dict[str, SourceTable] = {}
 
     def open(self, name: str) -> SourceTable:
@@ -113,16 +114,23 @@ class Sources:
             snapshots = [self._snapshot_query(name, query, parents, folder)]
         else:
             snapshots = self._snapshot_files(name, source, roles, folder)
-        table = assemble(self.engine, name, source, roles, snapshots, folder)
-        self.notes += [note for snapshot in snapshots for note in snapshot.notes]
-        self.notes += column_notes(table, roles) if name != "products" else []
-        self._parse(table, roles, snapshots)
+        with Problems() as problems:
+            table = assemble(self.engine, name, source, roles, snapshots, folder, problems)
+            self.assembled[name] = table
+            self.notes += [note for snapshot in snapshots for note in snapshot.notes]
+            self.notes += column_notes(table, roles) if name != "products" else []
+            self._parse(table, roles, snapshots, problems)
         return table
 
     def _parse(
-        self, table: SourceTable, roles: Sequence[Role], snapshots: Sequence[Snapshot]
+        self,
+        table: SourceTable,
+        roles: Sequence[Role],
+        snapshots: Sequence[Snapshot],
+        problems: Problems,
     ) -> None:
         """Types the table's columns, and sets aside the rows that are not readable records."""
+        is_fills, roles = roles is FILLS, [role for role in roles if role.name in table.columns]
         footers, miscounting = find_footers(table, roles, snapshots)
         if footers:
             table.exclude(self._listed(footers))
@@ -131,10 +139,11 @@ class Sources:
         faults = [
             Fault("", why, "", self._listed(ids)) for why, ids in of_whole_rows.items() if ids
         ]
-        faults += parse_columns(table, roles)
+        faults += parse_columns(table, roles, problems)
         self.notes += table.notes
-        if roles is FILLS:
-            faults += self._identify_products(table)
+        if is_fills:
+            with problems.noting():
+                faults += self._identify_products(table)
             faults = [only_of_possible_opioids(table, fault) for fault in faults]
         set_aside = set_aside_unreadable(table, faults, self.into, is_subtotal(table, roles))
         set_aside[NOT_A_RECORD] = set_aside.get(NOT_A_RECORD, 0) + len(footers)

@@ -13,6 +13,7 @@ from markcox.model.imputation.pooled import fitted_model
 from markcox.model.settings import ModelSettings
 from markcox.model.solver.window_fit import Window
 from markcox.report import RunResults
+from markcox.report.text.summary import RunSummary
 from markcox.storage.cache import Entry
 from markcox.storage.manifest import Manifest
 from markcox.study import Study
@@ -76,6 +77,7 @@ class Analysis:
 
 
 class StagedReport:
-    def __init__(self, analysis: Analysis, markdown: dict[str, str]) -> None:
+    def __init__(self, analysis: Analysis, summary: RunSummary, markdown: dict[str, str]) -> None:
         self.analysis = analysis
+        self.summary = summary
         self.markdown = markdown  # tables for Prefect's UI, with small counts suppressed

@@ -149,7 +149,7 @@ def check_gates(candidate: Candidate, analysis: "Analysis") -> "Analysis":
 def publish_or_hold(store: Store, output: Output, staged: "StagedReport") -> RefreshOutcome:
     from markcox.report.console import print_verdict
 
-    print_verdict(staged.analysis.results(), console)
+    print_verdict(staged.summary.verdict, console)
     manifest = staged.analysis.manifest
     changes, reasons = tuple(manifest["changes"]), tuple(manifest["gates_failed"])
     if "release" not in manifest:

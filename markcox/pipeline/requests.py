@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 import polars as pl
 
-from markcox.errors import InputError
+from markcox.errors import InputError, try_each
 from markcox.model.assessment import assess
 from markcox.model.data.model_data import ModelData
 from markcox.model.fitted import FittedModel
@@ -29,16 +29,17 @@ _SMALL_STUDY_BYTES = 200_000_000
 
 def check_requests(data: ModelData, inference: Inference, prediction: Prediction | None) -> None:
     """Refuses, with no fit, a level or a stratum that the data lacks."""
-    subgroup_comparisons(data.design)
-    spline_comparisons(data.design)
-    for trend in inference.trends:
-        trend_column(data.design, trend.model_dump())
-    for name, weights in inference.combinations.items():
-        coefficient_weights(data.design, name, weights)
-    for profile in prediction.profiles.values() if prediction else ():
-        read_profile(data, profile)
-    for covariate, values in prediction.average.items() if prediction else ():
-        chosen_values(data, covariate, values)
+    design = data.design
+    profiles, averages = (prediction.profiles, prediction.average) if prediction else ({}, {})
+    checks: list[Callable[[], object]] = [
+        partial(subgroup_comparisons, design),
+        partial(spline_comparisons, design),
+        *(partial(trend_column, design, trend.model_dump()) for trend in inference.trends),
+        *(partial(coefficient_weights, design, *one) for one in inference.combinations.items()),
+        *(partial(read_profile, data, profile) for profile in profiles.values()),
+        *(partial(chosen_values, data, *one) for one in averages.items()),
+    ]
+    try_each(lambda check: check(), checks)
 
 
 def run_requests(

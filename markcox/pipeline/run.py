@@ -29,4 +29,4 @@ def open_run(path: Path, out: Path, workers: int | None) -> Iterator[tuple[Plan,
 
 def publish_run(output: Output, staged: StagedReport) -> None:
     output.publish(staged.analysis.manifest)
-    report.print_results(staged.analysis.results(), progress.console)
+    report.print_summary(staged.summary, progress.console)

@@ -26,6 +26,7 @@ from markcox.model.settings import ModelSettings
 from markcox.model.threads import at_most, tasks_at_once
 from markcox.releases import release
 from markcox.report.text.markdown import attrition_markdown, results_markdown
+from markcox.report.text.summary import summarise_run
 from markcox.storage.cache import Entry, Filler, build_entry, cache_key, looking_up, save_value
 from markcox.storage.files import PATIENT_LEVEL, make_private, remove_tree, write_json
 
@@ -154,7 +155,7 @@ def write_report(analysis: Analysis, staging: Path) -> StagedReport:
             _write_influences(results.fit, private)
         write_json(staging / release.COUNTS, asdict(results.fit.counts))
         markdown = {"results": results_markdown(results), "attrition": attrition_markdown(results)}
-    return StagedReport(analysis, markdown)
+        return StagedReport(analysis, summarise_run(results), markdown)
 
 
 def _write_influences(fit: FittedModel, private: Path) -> None:

@@ -4,9 +4,9 @@ They are suppressed together, because one count can give another away. Tables an
 counts from here and nowhere else.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, is_dataclass, replace
 from itertools import accumulate, zip_longest
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -73,6 +73,7 @@ class PublishedOpioid:
 @dataclass(frozen=True)
 class Published:
     smallest: int
+    rounding: int = 1
     subjects: CountRange = WITHHELD  # those analysed
     events: CountRange = WITHHELD
     window_events: dict[float | None, CountRange] = field(default_factory=dict)  # by mark
@@ -91,22 +92,33 @@ class Published:
         return [*self.notes, *self.fit_warnings]
 
     def explain(self, *counts: CountRange) -> tuple[str, ...]:
-        """The note for a table that holds these counts, if any of them is hidden."""
-        if all(count.exact is not None for count in counts):
-            return ()
-        return (
+        """The notes for a table that holds these counts."""
+        hidden = (
             f"To protect privacy, counts under {self.smallest} are not shown, and counts that "
             "would give them away are shown as ranges or withheld.",
         )
+        return self.rounding_notes + hidden * any(count.exact is None for count in counts)
+
+    @property
+    def rounding_notes(self) -> tuple[str, ...]:
+        return rounding_notes(self.rounding)
 
 
-def publish(findings: Findings, smallest: int, fit: "FittedModel | None" = None) -> Published:
+def rounding_notes(rounding: int) -> tuple[str, ...]:
+    text = f"Counts are rounded to the nearest {rounding}, so they may not add up."
+    return (text,) * (rounding > 1)
+
+
+def publish(
+    findings: Findings, smallest: int, fit: "FittedModel | None" = None, rounding: int = 1
+) -> Published:
     """Decides how to show each count. Of two that clash, the one decided later becomes a range."""
-    ledger = Ledger(smallest)
+    ledger = Ledger(smallest, rounding)
     attrition = _attrition(_steps(findings, fit), ledger)
     published = Published(smallest) if fit is None else _of_fit(fit, ledger)
-    return replace(
+    published = replace(
         published,
+        rounding=rounding,
         attrition=attrition,
         sources=[_source(source, ledger) for source in findings.sources],
         checks=[_check(check, ledger) for check in findings.checks],
@@ -114,6 +126,20 @@ def publish(findings: Findings, smallest: int, fit: "FittedModel | None" = None)
         notes=[_worded(note, ledger) for note in findings.notes],
         opioids=_opioids(findings, ledger),
     )
+    return _rounded(published, ledger)
+
+
+def _rounded(part: Any, ledger: Ledger) -> Any:
+    """Finds every count, however deep, so that one added later cannot be missed."""
+    if isinstance(part, CountRange):
+        return ledger.rounded(part)
+    if isinstance(part, list):
+        return [_rounded(one, ledger) for one in part]
+    if isinstance(part, dict):
+        return {key: _rounded(one, ledger) for key, one in part.items()}
+    if is_dataclass(part) and not isinstance(part, type):
+        return replace(part, **_rounded(vars(part), ledger))
+    return part
 
 
 def without_stacked_counts(findings: Findings) -> Findings:
@@ -249,7 +275,8 @@ def _products(products: list[UnmatchedProduct], ledger: Ledger) -> list[Publishe
         PublishedProduct(one.product, ledger.record(one.fills, count), show(one.patients, smallest))
         for one, count in zip(listed, fills, strict=False)
     ]
-    return sorted(shown, key=lambda one: (-one.fills.low, one.name))  # so order hides no count
+    # The order must give away no more than the counts do.
+    return sorted(shown, key=lambda one: (-ledger.rounded(one.fills).low, one.name))
 
 
 def _opioids(findings: Findings, ledger: Ledger) -> list[PublishedOpioid]:
@@ -274,13 +301,21 @@ def _opioids(findings: Findings, ledger: Ledger) -> list[PublishedOpioid]:
         for one, count in zip(listed, fills, strict=False)
     ]
     # Those with no dose come first. The order must hide no count.
-    return sorted(shown, key=lambda one: (one.doubt is None, -one.fills.low, one.name, str(one)))
+    return sorted(
+        shown,
+        key=lambda one: (
+            one.doubt is None,
+            -ledger.rounded(one.fills).low,
+            one.name,
+            str(_rounded(one, ledger)),
+        ),
+    )
 
 
 def _worded(note: Note, ledger: Ledger) -> str:
     if note.count is None:
         return note.text
-    shown = ledger.show(note.count)
+    shown = ledger.rounded(ledger.show(note.count))
     return note.worded(_some(note) if shown == WITHHELD else str(shown))
 
 

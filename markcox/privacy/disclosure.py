@@ -45,6 +45,20 @@ class CountRange:
         highs = [high for high in (self.high, other.high) if high is not None]
         return CountRange(max(self.low, other.low), min(highs, default=None))
 
+    def rounded(self, step: int, smallest: int) -> "CountRange":
+        """To the nearest multiple of `step`, and a range outwards. It can only hide more."""
+        if step == 1 or (self.high is not None and self.high < smallest and self.exact is None):
+            return self
+        if self.exact is not None:
+            nearest = (self.exact + step // 2) // step * step
+            if nearest >= smallest or self.exact == 0:
+                return CountRange(nearest, nearest)
+            return CountRange(smallest, nearest + (step - 1) // 2)  # not 0, and not a small count
+        floor = smallest if self.low >= smallest else 1
+        if self.high is None:
+            return CountRange(max((self.low - 1) // step * step + 1, floor), None)
+        return CountRange(max(self.low // step * step, floor), -(-self.high // step) * step)
+
     def share_of(self, total: "CountRange") -> str:
         """A percentage, or nothing where it would give a hidden count away."""
         return percent(self.exact / total.exact) if self.exact is not None and total.exact else ""
@@ -94,8 +108,8 @@ class Ledger:
     the cohort's refills and the analysed ones). So any two that are close are taken to overlap.
     """
 
-    def __init__(self, smallest: int) -> None:
-        self.smallest = smallest
+    def __init__(self, smallest: int, rounding: int = 1) -> None:
+        self.smallest, self.rounding = smallest, rounding
         self._published: dict[int, CountRange] = {}
 
     def record(self, count: int, shown: CountRange) -> CountRange:
@@ -103,6 +117,10 @@ class Ledger:
         if count >= self.smallest and self.repeat(count).exact is not None:
             self._published[count] = shown
         return shown
+
+    def rounded(self, shown: CountRange) -> CountRange:
+        """The last step before a count is published. The ledger itself keeps it unrounded."""
+        return shown.rounded(self.rounding, self.smallest)
 
     def repeat(self, count: int) -> CountRange:
         """Shows a count the way that the same number was shown before, ignoring nearby counts."""

@@ -48,10 +48,11 @@ def describe_changes(before: Release | None, after: Manifest, estimates: pl.Data
         return ["This is the first release."]
     pair = before.manifest, after
     smallest = max(manifest["settings"]["report"]["smallest_count"] for manifest in pair)
+    rounding = max(manifest["settings"]["report"].get("round_counts", 1) for manifest in pair)
     return [
         f"Compared with {before.name}.",
         *_causes(*pair),
-        *describe_counts(before.manifest["counts"], after["counts"], smallest),
+        *describe_counts(before.manifest["counts"], after["counts"], smallest, rounding),
         *_compare_estimates(before, after["settings"], estimates),
     ]
 
@@ -135,12 +136,20 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:_MOST_LISTED]) + (f" and {more} more" if more > 0 else "")
 
 
-def describe_counts(before: Counts, after: Counts, smallest: int) -> Iterator[str]:
+def describe_counts(
+    before: Counts, after: Counts, smallest: int, rounding: int = 1
+) -> Iterator[str]:
     for name in after | before:
-        old, new = (_shown(counts.get(name, [0, 0]), smallest) for counts in (before, after))
+        old, new = (
+            _shown(counts.get(name, [0, 0]), smallest).rounded(rounding, smallest)
+            for counts in (before, after)
+        )
+        about = "about " * (rounding > 1)
         if old == new:
             if name == COHORT_SIZE:
-                yield f"{name}: still {new}."
+                yield f"{name}: still {about}{new}."
+        elif rounding > 1:  # the difference of two rounded counts could be far from the true one
+            yield f"{name}: was {old}, now {new}, to the nearest {rounding}."
         elif old.exact is None or new.exact is None:
             # A range is worked out from an exact total. Quoting two ranges that are close would
             # give away the small difference between their totals.

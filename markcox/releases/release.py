@@ -1,5 +1,6 @@
 """One release of a store, as read back."""
 
+import codecs
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
@@ -38,9 +39,22 @@ class Release:
     @cached_property
     def estimates(self) -> "pl.DataFrame":
         """As `Fit.estimates`, except that a suppressed count of events is null."""
-        from markcox.report.estimates_file import read_estimates
+        return self.results("estimates")
 
-        return read_estimates(verified(self, "estimates.csv"))
+    def results(self, name: str) -> "pl.DataFrame":
+        """One of the files for programs, such as "curve" or "contrasts", with its exact text."""
+        from markcox.storage.frames import read_frame
+
+        files = self.manifest["files"]
+        suffix = ".parquet" if "estimates.parquet" in files else ".csv"  # as in earlier releases
+        if f"{name}{suffix}" in files and "/" not in name:
+            path = verified(self, f"{name}{suffix}")
+            if not path.read_bytes().startswith(codecs.BOM_UTF8):  # which marks a table for people
+                return read_frame(path)
+        raise InputError(
+            f"{self.folder}: there are no results named '{name}'. Give the name of one of its "
+            "files for programs, such as estimates or curve, without a suffix."
+        )
 
     def gaps(self) -> "pl.DataFrame":
         """The patient-level gap table."""

@@ -19,6 +19,8 @@ class Heading:
 
     anchor: str
     text: str
+    short: str = ""  # for the link, if the anchor would not say enough
+    is_folded: bool = True
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Subheading:
 class Paragraph:
     text: str
     quiet: bool = False  # smaller and grey
+    is_lead: bool = False  # larger
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,8 @@ class Charts:
 class OutputFile:
     """A file beside report.html, which does not show it.
 
-    A table takes its format from the name's suffix, and a frame is written as CSV at full
-    precision. A sketch's name has no suffix, because it is saved in figures/ in two formats.
+    A table takes its format from the name's suffix, and a frame is written at full precision,
+    as CSV and as Parquet. A sketch's name has no suffix, as it is saved in figures/ in two formats.
     """
 
     name: str

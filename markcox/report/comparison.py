@@ -10,6 +10,7 @@ import polars as pl
 from markcox.model.data.scale import MarkScale
 from markcox.model.data.terms import Term
 from markcox.model.settings import Transform
+from markcox.privacy.counts import rounding_notes
 from markcox.privacy.disclosure import CountRange, Ledger
 from markcox.report.figures.chart import MOST_PANELS, Chart, Panel
 from markcox.report.figures.plot import MOST_SERIES
@@ -46,6 +47,7 @@ class VariantSummary:
     subjects: int
     may_not_hold: bool
     smallest_count: int
+    round_counts: int
     vector_format: str
 
 
@@ -78,6 +80,7 @@ def summarise(results: RunResults) -> VariantSummary:
         subjects=fit.counts.subjects,
         may_not_hold=verdict(results).tone == "warning",
         smallest_count=report.smallest_count,
+        round_counts=report.round_counts,
         vector_format=report.vector_format,
     )
 
@@ -129,8 +132,12 @@ def _compare(variants: Mapping[str, VariantSummary]) -> dict[_Coefficient, _Comp
 
 def _sizes(variants: Mapping[str, VariantSummary]) -> dict[str, CountRange]:
     """The cohorts' sizes, suppressed together because two may differ by only a few subjects."""
-    ledger = Ledger(max(variant.smallest_count for variant in variants.values()))
-    return {name: ledger.show(variant.subjects) for name, variant in variants.items()}
+    ledger = Ledger(max(one.smallest_count for one in variants.values()), _rounding(variants))
+    return {name: ledger.rounded(ledger.show(one.subjects)) for name, one in variants.items()}
+
+
+def _rounding(variants: Mapping[str, VariantSummary]) -> int:
+    return max(variant.round_counts for variant in variants.values())
 
 
 def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
@@ -162,7 +169,7 @@ def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
         stub="Covariate and variant",
         columns=ratio_columns(marks, words),
         rows=tuple(rows),
-        notes=(*notes, *words.caveats),
+        notes=(*notes, *rounding_notes(_rounding(variants)), *words.caveats),
     )
 
 

@@ -10,9 +10,9 @@ from markcox.report.figures.drawing.sketch import Sketch
 from markcox.report.formats.html import render
 from markcox.report.formats.save import save_table
 from markcox.report.formats.table import Table
+from markcox.storage.frames import write_frame
 
 from .blocks import Block, Charts, Heading, OutputFile
-from .estimates_file import ESTIMATES_FILE, write_estimates
 from .results import RunResults
 
 FIGURES_FOLDER = "figures"
@@ -35,7 +35,6 @@ def write_report(results: RunResults, into: Path) -> None:
     from .figures.drawing.save import FigureWriter  # imports Matplotlib, which is slow
     from .sections import SECTIONS
 
-    write_estimates(results.fit.estimates, results.published, into / ESTIMATES_FILE)
     (into / FIGURES_FOLDER).mkdir()
     page = [PageSection(None)]
     with FigureWriter(into / FIGURES_FOLDER, results.study.report.vector_format) as figures:
@@ -48,7 +47,7 @@ def write_report(results: RunResults, into: Path) -> None:
                 case OutputFile(name, Table() as table):
                     save_table(table, into / name)
                 case OutputFile(name, pl.DataFrame() as frame):
-                    frame.write_csv(into / name)
+                    write_frame(frame, into / name)
                 case OutputFile(name, str() as text):
                     (into / name).write_text(text, encoding="utf-8")
                 case Charts([first, *_] as charts):

@@ -10,7 +10,7 @@ import polars as pl
 from markcox.findings import Findings
 from markcox.model.data.terms import Term
 from markcox.model.settings import DIED
-from markcox.privacy.baselines import small_baselines
+from markcox.privacy.baselines import on_small_baselines, small_baselines
 from markcox.privacy.counts import Published, publish, without_stacked_counts
 from markcox.privacy.rates import shareable_assessment, shareable_expected
 from markcox.report.formats.table import Table
@@ -40,11 +40,19 @@ class RunResults:
         findings = self.findings
         if self.study.model.imputation:
             findings = without_stacked_counts(findings)
-        return publish(findings, self.study.report.smallest_count, self.fit)
+        rules = self.study.report
+        return publish(findings, rules.smallest_count, self.fit, rules.round_counts)
 
     @cached_property
     def wording(self) -> Wording:
         return Wording.of(self.study).for_fit(self.fit)
+
+    @property
+    def estimates(self) -> pl.DataFrame:
+        """The fit's, with `events` as it is published, or null where it is hidden."""
+        estimates, counts = self.fit.estimates, self.published.window_events
+        events = [counts[mark].exact for mark in estimates["mark"]]
+        return estimates.with_columns(events=pl.Series(events, dtype=pl.Int64))
 
     @cached_property
     def supplementary(self) -> Table:
@@ -55,8 +63,9 @@ class RunResults:
         """The inference results, without what could reveal a small count.
 
         Neighbouring points of a curve differ by a few events, so its counts are dropped. So is the
-        baseline hazard of a small stratum, in which each step is one subject's event. Results
-        of the rates model are withheld where they would stand for a small count.
+        baseline hazard of a small stratum, in which each step is one subject's event, and the
+        predictions that rest on it. Results of the rates model are withheld where they would stand
+        for a small count.
         """
         extras = self.extras
         if extras.curve is not None:
@@ -67,6 +76,10 @@ class RunResults:
                 ~pl.col("stratum").is_in(small).fill_null(False)
             )
             extras = replace(extras, baseline_hazard=baselines)
+        for name in ("probabilities", "incidence", "mark_density") * bool(self.withheld_profiles):
+            if (rows := getattr(extras, name)) is not None:
+                shown = rows.filter(~pl.col("profile").is_in(self.withheld_profiles))
+                extras = replace(extras, **{name: shown if shown.height else None})
         if extras.expected is not None and self.study.prediction:
             profiles, smallest = self.study.prediction.profiles, self.published.smallest
             expected = shareable_expected(extras.expected, self.fit.data, profiles, smallest)
@@ -75,6 +88,11 @@ class RunResults:
             assessment = shareable_assessment(extras.assessment, self.published.smallest)
             extras = replace(extras, assessment=assessment)
         return extras
+
+    @cached_property
+    def withheld_profiles(self) -> list[str]:
+        profiles = self.study.prediction.profiles if self.study.prediction else {}
+        return on_small_baselines(self.fit.data, profiles, self.published.smallest)
 
     @property
     def main_terms(self) -> list[Term]:
@@ -96,6 +114,8 @@ class RunResults:
     def size(self) -> str:
         """Such as "11,492 patients with 28,310 refills"."""
         published, words = self.published, self.wording
+        about = "about " * (published.rounding > 1)
         return (
-            f"{published.subjects} {words.subject.many} with {published.events} {words.event.many}"
+            f"{about}{published.subjects} {words.subject.many} with {published.events} "
+            f"{words.event.many}"
         )

@@ -191,6 +191,13 @@ class Wording:
     def label(self, covariate: str) -> str:
         return printable(self.labels.get(covariate, covariate))
 
+    def covariates(self, names: Iterable[str], most: int) -> str:
+        """Their labels in a sentence. One more than `most` takes no more room than a count."""
+        labels = [f"“{self.label(name)}”" for name in names]
+        if len(labels) > most + 1:
+            labels = [*labels[:most], f"{len(labels) - most} other covariates"]
+        return listed(labels)
+
     def level(self, covariate: str, level: str) -> str:
         return printable(self.level_labels.get(covariate, {}).get(level, level))
 

@@ -1,11 +1,12 @@
 """The sections that say what is fitted, tested and predicted."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from markcox.errors import InputError, did_you_mean
+from markcox.errors import InputError, did_you_mean, try_each
 from markcox.model import settings
 from markcox.model.formula.parsing import read_formula
 from markcox.model.settings import Level, Missing, ModelSettings
@@ -121,13 +122,7 @@ class AnalysisSections(Section):
     def _settings_agree(self) -> Self:
         """Finds now what would otherwise be found only after the fit."""
         model = self.model_settings()
-        terms = self.term_names()
-        for trend in self.inference.trends:
-            _require_among(trend.covariate, terms, "inference.trends")
-        for key in ("combinations", "joint_tests"):
-            for label, names in getattr(self.inference, key).items():
-                for name in names:
-                    _require_among(name, terms, f"inference.{key}.{label}")
+        try_each(lambda use: _require_among(*use), self._uses_of_covariates(model))
         for pair in self.inference.contrasts:
             model.check_marks(pair)
         for key in ("schoenfeld", "influence"):
@@ -136,22 +131,33 @@ class AnalysisSections(Section):
                     f"inference.{key}: this is not pooled over imputations. Remove it, or run it "
                     "on one imputation."
                 )
-        for name in self.prediction.average if self.prediction else ():
-            _require_among(name, list(self.covariates), "prediction.average")
-            if model.method == "rates":
-                raise InputError(
-                    'prediction.average: method = "rates" says nothing about the chance that a gap '
-                    "has ended. Use profiles, or another method."
-                )
+        if self.prediction and self.prediction.average and model.method == "rates":
+            raise InputError(
+                'prediction.average: method = "rates" says nothing about the chance that a gap '
+                "has ended. Use profiles, or another method."
+            )
         for name, profile in (self.prediction.profiles if self.prediction else {}).items():
-            place = f"prediction.profiles.{name}"
-            for key in profile:
-                if key == settings.EVENT_NUMBER and model.method != "marginal":
-                    continue
-                _require_among(key, [*self.covariates, model.strata or ""], place)
             if model.strata and model.strata not in profile:
-                raise InputError(f"{place}: each stratum has its own baseline. Set {model.strata}.")
+                raise InputError(
+                    f"prediction.profiles.{name}: each stratum has its own baseline. Set "
+                    f"{model.strata}."
+                )
         return self
+
+    def _uses_of_covariates(self, model: ModelSettings) -> Iterator[tuple[str, list[str], str]]:
+        """Each name that another section gives, the names that it may be, and its place."""
+        terms, covariates = self.term_names(), list(self.covariates)
+        for trend in self.inference.trends:
+            yield trend.covariate, terms, "inference.trends"
+        for key in ("combinations", "joint_tests"):
+            for label, names in getattr(self.inference, key).items():
+                yield from ((name, terms, f"inference.{key}.{label}") for name in names)
+        for name in self.prediction.average if self.prediction else ():
+            yield name, covariates, "prediction.average"
+        for name, profile in (self.prediction.profiles if self.prediction else {}).items():
+            for key in profile:
+                if key != settings.EVENT_NUMBER or model.method == "marginal":
+                    yield key, [*covariates, model.strata or ""], f"prediction.profiles.{name}"
 
     def term_names(self) -> list[str]:
         """The covariates and their interactions, as results name them."""

@@ -9,7 +9,7 @@ from typing import Any, Self, get_args, get_origin
 from pydantic import BaseModel, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
-from markcox.errors import InputError, did_you_mean
+from markcox.errors import InputError, SeveralProblems, did_you_mean, refusal
 
 from .analysis import AnalysisSections
 from .records import RecordSections
@@ -63,7 +63,7 @@ def parse_study(content: Mapping[str, Any], path: Path) -> Study:
     try:
         return Study.model_validate(content, context={"folder": path.absolute().parent})
     except ValidationError as error:
-        raise InputError(describe_faults(error, Study, path.name)) from None
+        raise refusal(describe_faults(error, Study, path.name).split("\n")) from None
 
 
 def describe_faults(error: ValidationError, model: type[BaseModel], file_name: str) -> str:
@@ -72,7 +72,11 @@ def describe_faults(error: ValidationError, model: type[BaseModel], file_name: s
     for fault in error.errors():
         keys, section = _locate(model, fault["loc"])
         place = ", ".join(filter(None, [file_name, ".".join(keys)]))
-        lines.setdefault(place, f"{place}: {_wording(fault, model, section)}")
+        cause = fault.get("ctx", {}).get("error")
+        texts = (
+            cause.args if isinstance(cause, SeveralProblems) else [_wording(fault, model, section)]
+        )
+        lines.setdefault(place, "\n".join(f"{place}: {text}" for text in texts))
     return "\n".join(lines.values())
 
 

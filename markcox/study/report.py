@@ -15,6 +15,7 @@ class Report(Section):
     title: str | None = None
     synthetic: bool = False
     smallest_count: int = Field(11, ge=1)
+    round_counts: int = Field(1, ge=1)  # to the nearest multiple of this
     plot: list[str] | None = Field(None, min_length=1, max_length=12)  # the main figure
     digits: int = Field(3, ge=1, le=6)
     vector_format: Literal["svg", "pdf"] = "svg"

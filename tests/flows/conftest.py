@@ -11,7 +11,7 @@ from markcox import report
 from markcox.cli import main, signals
 from markcox.demo import write_demo
 from markcox.pipeline import faults, progress, steps
-from markcox.report.estimates_file import write_estimates
+from markcox.storage.frames import write_frame
 
 STUDY = """
 [sources.surgeries]
@@ -100,7 +100,7 @@ def brief_report(monkeypatch):
     """Leaves out the tables and figures, which take most of a small run's time."""
 
     def write(results, into):
-        write_estimates(results.fit.estimates, results.published, into / "estimates.csv")
+        write_frame(results.estimates, into / "estimates.csv")
         (into / "report.html").write_text("\n".join(results.changes or ()), encoding="utf-8")
 
     monkeypatch.setattr(report, "write_report", write)

@@ -5,7 +5,7 @@ from polars.testing import assert_frame_equal
 
 from markcox.errors import InputError
 from markcox.pipeline.variants import read_variants
-from markcox.report.estimates_file import read_estimates
+from markcox.storage.frames import read_frame
 
 pytestmark = pytest.mark.usefixtures("brief_report")
 
@@ -47,8 +47,8 @@ def test_a_grid_shares_one_ingest_and_gives_each_variants_own_numbers(
     registry.append("[cohort.criteria]\nwomen = \"sex = 'Female'\"\n[dose]\nfactors = 'cdc2018'")
     markcox("run", registry.study, "--out", tmp_path / "alone", "--direct")
     assert_frame_equal(
-        read_estimates(out / "variants/women_CDC_2018/estimates.csv"),
-        read_estimates(tmp_path / "alone/estimates.csv"),
+        read_frame(out / "variants/women_CDC_2018/estimates.parquet"),
+        read_frame(tmp_path / "alone/estimates.parquet"),
     )
 
 

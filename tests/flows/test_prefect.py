@@ -20,7 +20,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from markcox import list_releases
-from markcox.report.estimates_file import read_estimates
+from markcox.storage.frames import read_frame
 
 pytestmark = pytest.mark.skipif(os.name == "nt", reason="these tests stop processes by signal")
 
@@ -300,7 +300,7 @@ def test_the_real_rhdnase_trial_gives_rs_estimates_through_prefect(shell, api, s
     shell.run(*command, cwd=tmp_path, PREFECT_API_URL=api.base_url)
     assert "trt" in (tmp_path / "out/supplementary_table.csv").read_text(encoding="utf-8")
     keys, numbers = ["mark", "covariate"], ["estimate", "std_error"]
-    ours = read_estimates(tmp_path / "out/estimates.csv")
+    ours = read_frame(tmp_path / "out/estimates.parquet")
     assert_frame_equal(
         ours.sort(keys)[numbers], reference.sort(keys)[numbers], abs_tol=1e-6, rel_tol=0
     )

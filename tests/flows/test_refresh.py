@@ -10,8 +10,8 @@ from polars.testing import assert_frame_equal
 
 from markcox import list_releases, load_release
 from markcox.pipeline import plan
-from markcox.report.estimates_file import read_estimates
 from markcox.storage import cache
+from markcox.storage.frames import read_frame
 
 pytestmark = pytest.mark.usefixtures("brief_report")
 
@@ -74,7 +74,7 @@ def test_only_what_a_change_touches_is_done_again(
     assert work["fits"] == []
     assert len(list(store.glob("patient_level/cache/fit-*"))) == 4
     markcox("run", registry.study, "--out", tmp_path / "fresh", "--direct")
-    fresh = read_estimates(tmp_path / "fresh/estimates.csv")
+    fresh = read_frame(tmp_path / "fresh/estimates.parquet")
     assert_frame_equal(load_release(store).estimates, fresh, check_exact=True)
 
 
@@ -90,7 +90,7 @@ def test_a_change_that_keeps_size_and_time_meets_no_stale_result(
     assert "Changed inputs: surgeries.csv" in refresh()
     markcox("run", registry.study, "--out", tmp_path / "fresh", "--direct")
     first, second = list_releases(store)
-    assert_frame_equal(second.estimates, read_estimates(tmp_path / "fresh/estimates.csv"))
+    assert_frame_equal(second.estimates, read_frame(tmp_path / "fresh/estimates.parquet"))
     assert not first.estimates.equals(second.estimates)
 
 

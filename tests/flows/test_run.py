@@ -13,7 +13,7 @@ import markcox as library
 from markcox import report
 from markcox.ingest import stage as ingestion
 from markcox.pipeline import steps
-from markcox.report.estimates_file import read_estimates
+from markcox.storage.frames import read_frame
 
 pytestmark = pytest.mark.usefixtures("brief_report")
 
@@ -41,7 +41,7 @@ def test_each_subjects_influence_stays_in_the_private_folder(run, registry, out)
         f"patient_level/influence_{n}.parquet" for n in ("at_100", "at_300", "overall")
     ]
     influences = pl.read_parquet(out / files[0]).drop("subject", "mark").to_numpy()
-    errors = read_estimates(out / "estimates.csv").filter(mark=100)["std_error"]
+    errors = read_frame(out / "estimates.parquet").filter(mark=100)["std_error"]
     assert (influences**2).sum(axis=0) ** 0.5 == pytest.approx(errors.to_numpy())
 
 
@@ -52,7 +52,7 @@ def test_a_run_gives_the_librarys_numbers_and_records_its_inputs(run, registry, 
     expected = library.fit(
         gaps, covariates=["sex", "smoker"], marks=[100, 300], transform="sqrt", bandwidth=0.2
     )
-    written = read_estimates(out / "estimates.csv")
+    written = read_frame(out / "estimates.parquet")
     assert_frame_equal(written.drop("events"), expected.estimates.drop("events"), rel_tol=1e-9)
     assert f"{written['hazard_ratio'][0]:.3f}" in said
     manifest = json.loads((out / "manifest.json").read_text(encoding="utf-8"))

@@ -11,8 +11,8 @@ import pytest
 from rich.console import Console
 
 from markcox.report import print_results
-from markcox.report.estimates_file import read_estimates
 from markcox.report.text.markdown import results_markdown
+from markcox.storage.frames import read_frame
 
 FORMATS = ["csv", "html", "tex", "docx", "xlsx"]
 AWKWARD = ["=1+1", "<b>", "50%_&", "$5", "Côte", "_a $b$ \\c", "[red]x--y", "-1 ~^{#}"]
@@ -65,7 +65,7 @@ def test_the_descriptive_table_agrees_with_the_gap_table(
 
 
 def test_estimates_csv_loses_nothing(demo_results, demo_report):
-    assert read_estimates(demo_report / "estimates.csv").equals(demo_results.fit.estimates)
+    assert read_frame(demo_report / "estimates.parquet").equals(demo_results.fit.estimates)
 
 
 @pytest.mark.parametrize("width", [50, 80, 120, 200])
@@ -115,7 +115,7 @@ def test_users_text_stays_text_in_figures_and_the_report(awkward_report):
     assert page.findtext(".//h1") == "<script>alert(1)</script>"
     assert page.find(".//script") is None and page.find(".//i") is None
     assert ">$1 or $2<" in (awkward_report / "figures" / "prediction.svg").read_text("utf-8")
-    assert set(read_estimates(awkward_report / "estimates.csv")["level"]) == {*AWKWARD} - {"$5"}
+    assert set(read_frame(awkward_report / "estimates.parquet")["level"]) == {*AWKWARD} - {"$5"}
 
 
 def test_users_text_stays_text_in_markdown(awkward_results):

@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from markcox.db.engine import Engine, literal, read_parquet
-from markcox.errors import InputError
+from markcox.errors import InputError, Problems
 from markcox.findings import Note
 from markcox.ingest.readers.headers import Wanted, describe_columns, find_column, tidy, unique_names
 from markcox.ingest.readers.snapshot import Snapshot
@@ -40,12 +40,15 @@ def assemble(
     roles: Sequence[Role],
     snapshots: Sequence[Snapshot],
     folder: Path,
+    problems: Problems,
 ) -> SourceTable:
+    """Leaves out a column that is not found, and notes it in `problems`."""
     parts, found_types = [], dict[str, set[str]]()
     for snapshot in snapshots:
         stored = _stored_cells(engine, snapshot.file)
         columns = unique_names(snapshot.label, snapshot.headers)
-        positions = _rename(snapshot.label, name, source, roles, columns)
+        positions, faults = _rename(snapshot.label, name, source, roles, columns)
+        problems.found = problems.found or faults  # later files would only repeat the first's
         cells = {column: stored[i] for column, i in positions.items() if i < len(stored)}
         for column in positions:
             kinds = found_types.setdefault(column, set())
@@ -93,31 +96,35 @@ def _stored_cells(engine: Engine, file: Path) -> list[tuple[str, str]]:
 
 def _rename(
     label: str, name: str, source: Source, roles: Sequence[Role], columns: list[str]
-) -> dict[str, int]:
-    """Each column's position, under the name that it has from now on."""
+) -> tuple[dict[str, int], list[InputError]]:
+    """Each column's position under the name that it has from now on, and what is not there."""
+    faults, mapped = list[str](), list[str]()
     by_spelling = {squash(n): role.name for role in roles for n in (*role.aliases, role.name)}
     origins: dict[str, str | None] = {}
     for ours, theirs in source.columns.items():
         origin = find_column(label, theirs, columns) if theirs else None
         if theirs and origin is None:
-            raise InputError(
+            faults.append(
                 f"{label}: there is no column '{theirs}', which columns names under "
                 f"[sources.{name}].{describe_columns(theirs, columns)}"
             )
-        origins[by_spelling.get(squash(ours), tidy(ours))] = origin
+        column = by_spelling.get(squash(ours), tidy(ours))
+        origins[column] = origin
+        mapped += [column] * bool(theirs)
     free = [column for column in columns if column not in origins.values()]
     for role in roles:
         if role.name not in origins:
             found = (find_column(label, header, free) for header in (role.name, *role.aliases))
             origins[role.name] = next(filter(None, found), None)
-        if role.required and origins[role.name] is None:
-            raise InputError(
+        if role.required and origins[role.name] is None and role.name not in mapped:
+            faults.append(
                 f"{label}: there is no column {role.name}.{describe_columns(role.name, columns)} "
                 f'If it has another name, set columns = {{ {role.name} = "ITS NAME" }} under '
                 f"[sources.{name}]."
             )
     origins = {column: column for column in columns if column not in origins} | origins
-    return {ours: columns.index(origin) for ours, origin in origins.items() if origin}
+    positions = {ours: columns.index(origin) for ours, origin in origins.items() if origin}
+    return positions, list(map(InputError, faults))
 
 
 def column_notes(table: SourceTable, roles: Sequence[Role]) -> list[Note]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from markcox.db.engine import literal
-from markcox.errors import InputError
+from markcox.errors import InputError, Problems
 from markcox.findings import Note
 from markcox.ingest.readers.headers import describe_columns, find_column
 from markcox.ingest.values.ambiguity import Ambiguous
@@ -103,7 +103,7 @@ def placed(table: SourceTable, distinct: Distinct, column: str) -> Iterator[None
         raise InputError(f"{place}: {doubt} under {table.section}.") from None
 
 
-def parse_columns(table: SourceTable, roles: Sequence[Role]) -> list[Fault]:
+def parse_columns(table: SourceTable, roles: Sequence[Role], problems: Problems) -> list[Fault]:
     """Adds a lookup for each role and each declared type that calls for one."""
     present = {role.name: role for role in roles if role.name in table.columns}
     declared = {column: Role(column, kind) for column, kind in declared_types(table).items()}
@@ -111,7 +111,10 @@ def parse_columns(table: SourceTable, roles: Sequence[Role]) -> list[Fault]:
     parsed = [r for r in (declared | present).values() if r.kind not in ("text", "code")]
     # All are gathered first, as one column's decimal commas cast doubt on another's points.
     gathered = [(role, distinct_values(table, role.name, role.kind)) for role in parsed]
-    columns = [_read_column(table, role, distinct) for role, distinct in gathered]
+    columns = []
+    for role, distinct in gathered:
+        with problems.noting():
+            columns.append(_read_column(table, role, distinct))
     years = _record_years(table, columns)
     for column in columns:
         _blank_unknowns(table, column, years)
@@ -120,7 +123,7 @@ def parse_columns(table: SourceTable, roles: Sequence[Role]) -> list[Fault]:
 
 def only_of_possible_opioids(fills: SourceTable, fault: Fault) -> Fault:
     """A laxative's quantity changes no result, so it may be anything."""
-    if fault.column not in _AMOUNTS[:2]:
+    if fault.column not in _AMOUNTS[:2] or fills.lookup_of("drug_class") is None:
         return fault
     unknown_class = "opioid" if "ome" in fills.columns else "other"
     matters = f"from {fills.typed()} where coalesce(drug_class, '{unknown_class}') != 'other'"

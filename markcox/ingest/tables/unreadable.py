@@ -6,7 +6,8 @@ from pathlib import Path
 import polars as pl
 
 from markcox.db.engine import name
-from markcox.errors import InputError
+from markcox.errors import refusal
+from markcox.storage.frames import write_safe_csv
 
 from .parsing import Fault
 from .source_table import ROW_ID, SourceTable
@@ -56,7 +57,7 @@ def set_aside_unreadable(
     if unreadable:
         share = sum(rows for _, rows, _ in unreadable) / (table.row_count - empty)
         if share > table.source.max_unreadable:
-            raise InputError(_refusal(table, unreadable[0][0], unreadable[0][2]))
+            raise refusal([_message(table, fault, first) for fault, _, first in unreadable])
         _write_rows(table, faults, into)
     table.exclude(f"select {ROW_ID} from faulty")
     counts = {_describe(fault): rows for fault, rows, _ in unreadable}
@@ -67,7 +68,7 @@ def _describe(fault: Fault) -> str:
     return f"Unreadable: {f'{fault.column} is ' if fault.column else ''}{fault.reason}"
 
 
-def _refusal(table: SourceTable, fault: Fault, row_id: int) -> str:
+def _message(table: SourceTable, fault: Fault, row_id: int) -> str:
     label, row = table.locate(row_id)
     what = f", {fault.column}: this is {fault.reason}" if fault.column else f": {fault.reason}"
     if table.source.max_unreadable:
@@ -97,10 +98,6 @@ def _write_rows(table: SourceTable, faults: Sequence[Fault], into: Path) -> None
 
 
 def write_patient_level(frame: pl.DataFrame, into: Path, file_name: str) -> None:
-    """As CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
-    formula = r"^([=@\t\r]|[-+].*[^\d.,])"
     folder = into / "patient_level"
     folder.mkdir(mode=0o700, exist_ok=True)
-    guarded = frame.with_columns(pl.col(pl.String).str.replace(formula, "'${1}"))
-    guarded = guarded.rename(lambda c: f"'{c}" if c[0] in "=@+-" else c)
-    guarded.write_csv(folder / file_name)
+    write_safe_csv(frame, folder / file_name)

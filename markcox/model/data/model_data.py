@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 from scipy.sparse import csr_array
 
-from markcox.errors import InputError
+from markcox.errors import InputError, try_each
 from markcox.findings import Note
 from markcox.model.arrays import BoolArray, FloatArray, IntArray
 from markcox.model.kernels import KERNELS
@@ -182,7 +182,7 @@ def arrange(table: GapTable, settings: ModelSettings, design: Design | None = No
 
 
 def _design(table: GapTable, spells: Spells, settings: ModelSettings, notes: list[Note]) -> Design:
-    described = [describe(c, spells.values[c.name]) for c in settings.covariates]
+    described = try_each(lambda c: describe(c, spells.values[c.name]), settings.covariates)
     plain = settle_first_gaps(described, table.derived, settings, notes)
     design = build_design(model_terms(plain, settings, spells.values), spells.values, plain)
     if table.changing.width == 0:

@@ -6,7 +6,16 @@ from markcox.privacy.counts import Published
 from markcox.report.wording import Wording, printable
 
 from .chart import wrapped
-from .drawing.sketch import Areas, Lettering, Shape, Sketch, Strokes, caveat_shapes, outline
+from .drawing.sketch import (
+    CAVEAT_LINE,
+    Areas,
+    Lettering,
+    Shape,
+    Sketch,
+    Strokes,
+    caveat_shapes,
+    outline,
+)
 from .plot import GREY, INK, PALE, WHITE, Style
 
 _WIDTH, _STEM, _SIDE, _LINE = 468, 101, 209, 11.5  # points
@@ -28,8 +37,9 @@ def attrition_sketch(published: Published, words: Wording) -> Sketch:
         lines = [f"{step.remaining} {words.subject.many}", *wrapped(caption, 38, 4)]
         shapes += _box(7, y, 188, lines, INK, PALE if is_last else WHITE)
         y += _height(lines)
-    height = y + 7 + 14 * bool(words.caveats)
-    return Sketch(_WIDTH, height, shapes + caveat_shapes(words.caveats, height))
+    caveats = (*published.rounding_notes, *words.caveats)
+    height = y + 7 + (5 + CAVEAT_LINE * len(caveats)) * bool(caveats)
+    return Sketch(_WIDTH, height, shapes + caveat_shapes(caveats, height))
 
 
 def _height(lines: list[str]) -> float:

@@ -74,19 +74,19 @@ class Table:
             for depth in range(1, len(self.columns[0]) + 1)
         ]
 
-    @property
+    @cached_property
     def groups(self) -> list[range]:
         """The columns that stay together, such as one model's HR and CI."""
         keys = [column[:-1] or column for column in self.columns]
         runs = [list(run) for _, run in groupby(range(len(keys)), keys.__getitem__)]
         return [range(run[0], run[-1] + 1) for run in runs]
 
-    @property
+    @cached_property
     def sides(self) -> list[str]:
         """Each column's alignment: an interval sits against the number that it belongs to."""
         return ["left" if column[-1].endswith("% CI") else "right" for column in self.columns]
 
-    @property
+    @cached_property
     def widths(self) -> list[float]:
         """The widest text in each column, starting with the labels."""
         filled = [row for row in self.rows if row.cells]

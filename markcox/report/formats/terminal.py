@@ -1,6 +1,6 @@
 """Tables in a terminal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from io import StringIO
 
 from rich import box
@@ -13,7 +13,7 @@ from rich.text import Text
 from markcox.report.wording import printable
 
 from .plain import footer_lines, group_heading, joined
-from .table import Row, Table
+from .table import Cell, Row, Table
 
 _LABEL_WIDTH = 17  # what a row's label keeps, however many columns there are
 _GUTTER = 2
@@ -38,7 +38,7 @@ class _Layout:
 
     def cell(self, row: Row, group: range) -> list[str]:
         if self.lines == 1:
-            return [joined(self.table, row, group)]
+            return [joined(self.table, row, group).replace(" [", "[")]
         cells = [row.cells[k] for k in group]
         first, *rest = (cell.text for cell in cells)
         markers = [f"[{self.table.marker(cell)}]" for cell in cells if cell.footnote]
@@ -46,7 +46,7 @@ class _Layout:
         return ["".join([first, *markers]), *below]
 
     def heading(self, group: range) -> list[str]:
-        top, *rest = group_heading(self.table, group)
+        top, *rest = filter(None, group_heading(self.table, group))
         return [top, " ".join(rest)] if rest and self.lines == 1 else [top, *rest]
 
     def widths(self) -> list[int]:
@@ -67,7 +67,8 @@ class _Layout:
         grid.add_column(_text([self.table.stub], console), overflow="fold", max_width=room)
         for group in groups:
             heading = _text(self.heading(group), console)
-            grid.add_column(heading, justify="left" if len(group) > 1 else "right", overflow="fold")
+            is_left = len(group) > 1 or len(self.table.columns[0]) > 1
+            grid.add_column(heading, justify="left" if is_left else "right", overflow="fold")
         for row in self.table.rows:
             label = _text([row.full_label], console, "bold" * self.table.is_prominent(row))
             cells = [
@@ -87,6 +88,26 @@ def _layouts(table: Table, console: Console) -> list[_Layout]:
             if all(layout.fits(console) for layout in layouts):
                 return layouts
     return [_Layout(part, 3) for part in table.parts(1)]
+
+
+def fits_on_single_lines(table: Table, console: Console) -> bool:
+    return _Layout(table, 1).fits(console)
+
+
+def without_intervals(table: Table) -> Table:
+    """For a table of ratios. A star takes the place of bold, which a log would lose."""
+
+    def starred(ratio: Cell, interval: Cell) -> Cell:
+        return Cell(ratio.text + "*" * ratio.bold, ratio.bold, ratio.footnote or interval.footnote)
+
+    rows = (replace(r, cells=tuple(map(starred, r.cells[::2], r.cells[1::2]))) for r in table.rows)
+    key = f"* The {table.columns[1][-1]} excludes 1, with no allowance for multiple comparisons."
+    return replace(
+        table,
+        columns=tuple((column[-2], "") for column in table.columns[::2]),
+        rows=tuple(rows),
+        notes=(key, *table.notes[1:]),  # the first explains bold
+    )
 
 
 def print_table(table: Table, console: Console) -> None:

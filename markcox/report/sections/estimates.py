@@ -11,6 +11,7 @@ from markcox.report.results import RunResults
 def all_ratios(results: RunResults) -> Iterator[Block]:
     yield Heading("estimates", f"All {results.wording.ratio_name}s")
     yield results.supplementary
+    yield OutputFile("estimates.csv", results.estimates)
     yield from in_every_format("supplementary_table", results.supplementary)
 
 
@@ -20,7 +21,9 @@ def other_covariates(results: RunResults) -> Iterator[Block]:
     main = charts.main(results.main_terms)
     drawn = results.main_terms if main.shortened() is main else []
     if others := [term for term in results.fit.terms if term not in drawn]:
-        yield Heading("ratios", f"The other covariates, by {results.wording.mark.one}")
+        yield Heading(
+            "ratios", f"The other covariates, by {results.wording.mark.one}", "More figures"
+        )
         yield Charts(charts.paged(others))
 
 

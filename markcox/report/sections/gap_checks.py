@@ -19,7 +19,7 @@ def do_findings_hold_up(results: RunResults) -> Iterator[Block]:
     found, words = results.shareable_extras.assessment, results.wording
     if found is None:
         return
-    yield Heading(ANCHOR, "Do the findings hold up?")
+    yield Heading(ANCHOR, "Do the findings hold up?", "Checks")
     yield Paragraph(
         f"Where a model's assumptions fail, a {words.ratio_name} can depend on how long "
         f"{words.subject.many} were followed. To measure that, the data is compared "

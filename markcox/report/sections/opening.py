@@ -1,8 +1,8 @@
-"""What the report opens with. It has no heading, and stands before the table of contents."""
+"""What the report opens with. It has no heading, and is never folded away."""
 
 from collections.abc import Iterator
 
-from markcox.report.blocks import Block, Charts, Paragraph, Subheading
+from markcox.report.blocks import Block, Charts, Paragraph
 from markcox.report.figures.ratios import RatioCharts
 from markcox.report.results import RunResults
 from markcox.report.text.highlights import highlights, highlights_table
@@ -11,6 +11,8 @@ from markcox.report.text.verdict import verdict
 
 def main_result(results: RunResults) -> Iterator[Block]:
     words, said = results.wording, results.wording.method_words
+    if sentences := highlights(results):
+        yield Paragraph(" ".join(sentences), is_lead=True)
     yield verdict(results)
     yield Charts([RatioCharts.of(results.fit, words).main(results.main_terms).shortened()])
     yield Paragraph(
@@ -19,8 +21,5 @@ def main_result(results: RunResults) -> Iterator[Block]:
         f"The {said.name} assumes that {said.assumes}. These are associations, and need not be "
         "causes."
     )
-    if sentences := highlights(results):
-        yield Subheading("What the tests found")
-        yield Paragraph(" ".join(sentences))
-        if table := highlights_table(results):
-            yield table
+    if table := highlights_table(results):
+        yield table

@@ -16,6 +16,7 @@ from markcox.report.figures.predictions import average_chart, prediction_charts
 from markcox.report.results import RunResults
 from markcox.report.tables.predictions import average_table, prediction_table
 from markcox.report.text.highlights import profile_sentences
+from markcox.report.wording import listed
 
 from .totals import expected_totals
 
@@ -31,6 +32,11 @@ def profiles(results: RunResults) -> Iterator[Block]:
         "checked against new data."
     )
     yield Bullets(profile_sentences(results))
+    if withheld := results.withheld_profiles:
+        yield Paragraph(
+            f"To protect privacy, nothing is predicted for {listed(withheld)}: fewer than "
+            f"{results.published.smallest} {words.subject.many} share the baseline."
+        )
     yield from expected_totals(results)
     if words.method == "rates":
         yield Subheading(f"When {words.event.many} come, and at which {words.mark.many}")

@@ -10,7 +10,7 @@ from markcox.report.text.methods import methods
 
 def changes(results: RunResults) -> Iterator[Block]:
     if results.changes:
-        yield Heading("changes", "What changed since the last release")
+        yield Heading("changes", "What changed since the last release", is_folded=False)
         yield Bullets(results.changes)
 
 

@@ -9,7 +9,7 @@ from markcox.report.tables.quality import quality_tables
 
 def data_quality(results: RunResults) -> Iterator[Block]:
     published, words = results.published, results.wording
-    yield Heading("quality", "Data quality and warnings")
+    yield Heading("quality", "Data quality and warnings", "Warnings")
     yield (
         Bullets(published.warnings) if published.warnings else Paragraph("There were no warnings.")
     )

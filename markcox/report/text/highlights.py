@@ -1,10 +1,11 @@
 """Results in sentences. Only adjusted p-values single a covariate out."""
 
+from collections.abc import Iterator
 from functools import partial
 
 import polars as pl
 
-from markcox.model.data.terms import level_text
+from markcox.model.data.terms import Term, level_text
 from markcox.model.settings import Level
 from markcox.model.status import OK
 from markcox.report.formats.table import Row, Table
@@ -21,7 +22,7 @@ def _rejected(results: RunResults, hypothesis: str) -> list[str]:
     return results.extras.tests.filter(rejected, hypothesis=hypothesis)["covariate"].to_list()
 
 
-def highlights(results: RunResults) -> list[str]:
+def highlights(results: RunResults, most_named: int = 12) -> list[str]:
     tests, words = results.extras.tests, results.wording
     if tests is None:
         return []
@@ -29,38 +30,43 @@ def highlights(results: RunResults) -> list[str]:
     steady = [name for name in _rejected(results, "no_effect") if name not in varying]
     sentences = []
     if varying:
-        sentences.append(f"The association differs by {mark} for {_names(varying, words)}.")
+        sentences.append(
+            f"The association differs by {mark} for {words.covariates(varying, most_named)}."
+        )
     elif tests.filter(hypothesis="constant")["p_adjusted"].is_not_null().any():
         sentences.append(f"No covariate's association clearly differs by {mark}.")
     if steady:
         sentences.append(
             f"There is an association, with no clear difference by {mark}, for "
-            f"{_names(steady, words)}."
+            f"{words.covariates(steady, most_named)}."
         )
     return sentences
 
 
-def _names(covariates: list[str], words: Wording) -> str:
-    return listed(f"“{words.label(name)}”" for name in covariates)
-
-
-def highlights_table(results: RunResults) -> Table | None:
+def clearest_changes(results: RunResults) -> Iterator[tuple[Term, str | None]]:
     """For each covariate that varies, the level whose change is largest relative to its error."""
-    words, fit = results.wording, results.fit
-    if not (varying := _rejected(results, "constant")):
-        return None
-    marks = (min(fit.settings.marks), max(fit.settings.marks), None)
+    fit, varying = results.fit, _rejected(results, "constant")
     found = indexed(fit.estimates, "covariate", "level", "mark")
 
     def change(name: str, level: str | None) -> float:
-        low, high = (found[name, level, mark] for mark in marks[:2])
+        low, high = (found[name, level, end(fit.settings.marks)] for end in (min, max))
         if low["status"] != OK or high["status"] != OK:
             return -1
         return abs(high["estimate"] - low["estimate"]) / (high["std_error"] + low["std_error"])
 
+    for term in fit.terms:
+        if term.name in varying:
+            yield term, max(term.compared_levels, key=partial(change, term.name))
+
+
+def highlights_table(results: RunResults) -> Table | None:
+    words, fit = results.wording, results.fit
+    if not (changes := list(clearest_changes(results))):
+        return None
+    marks = (min(fit.settings.marks), max(fit.settings.marks), None)
+    found = indexed(fit.estimates, "covariate", "level", "mark")
     rows = []
-    for term in (term for term in fit.terms if term.name in varying):
-        level = max(term.compared_levels, key=partial(change, term.name))
+    for term, level in changes:
         cells = [c for mark in marks for c in ratio_cells(found[term.name, level, mark], words)]
         label = words.coefficient(term.name, level)
         rows.append(Row(label, tuple(cells), detail=words.baseline(term)))

@@ -7,11 +7,11 @@ from markcox.report.formats.table import Table
 from markcox.report.results import RunResults
 from markcox.report.tables.quality import attrition_table
 from markcox.report.text.verdict import verdict
-from markcox.report.wording import printable
+from markcox.report.wording import capital, printable
 
 
 def results_markdown(results: RunResults) -> str:
-    blocks = [f"## {_escaped(results.title)}", _escaped(f"{results.size}.")]
+    blocks = [f"## {_escaped(results.title)}", _escaped(f"{capital(results.size)}.")]
     blocks.append(_escaped(str(verdict(results))))
     blocks += _bullets("What changed since the last release", list(results.changes or ()))
     blocks += [_table(part) for part in results.supplementary.parts()]

@@ -261,6 +261,7 @@ def _beyond(results: RunResults) -> Iterator[str]:
     yield from _checks_and_totals(results)
     if (smallest := results.published.smallest) > 1:
         yield f"Counts under {smallest} are suppressed, as are counts that would reveal them."
+    yield from results.published.rounding_notes
     if version := results.provenance.get("markcox_version"):
         yield f"The analysis used markcox {version}."
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from markcox.report.blocks import Callout
 from markcox.report.results import RunResults
-from markcox.report.wording import Wording, listed, p_value
+from markcox.report.wording import Wording, p_value
 
 if TYPE_CHECKING:
     from markcox.model.assessment import Assessment
@@ -68,10 +68,7 @@ def _differences(found: "Assessment", words: Wording) -> Iterator[str]:
 
 
 def _covariates(rows: pl.DataFrame, words: Wording) -> str:
-    names = [f"“{words.label(name)}”" for name in rows["covariate"].unique(maintain_order=True)]
-    if len(names) > _MOST_NAMED + 1:
-        names = [*names[:_MOST_NAMED], f"{len(names) - _MOST_NAMED} other covariates"]
-    return listed(names)
+    return words.covariates(rows["covariate"].unique(maintain_order=True), _MOST_NAMED)
 
 
 def order_sentences(checks: pl.DataFrame, words: Wording) -> Iterator[str]:

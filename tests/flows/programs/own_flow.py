@@ -8,12 +8,10 @@ from prefect import flow
 from markcox import InputError, report
 from markcox.flows import ReleaseHeld, refresh_study, run_batch, run_simulation, run_study
 from markcox.report import comparison
-from markcox.report.estimates_file import write_estimates
+from markcox.storage.frames import write_frame
 
 # Figures take most of the time, and other tests draw them.
-report.write_report = lambda results, into: write_estimates(
-    results.fit.estimates, results.published, into / "estimates.csv"
-)
+report.write_report = lambda results, into: write_frame(results.estimates, into / "estimates.csv")
 comparison.write_comparison = lambda summaries, into: (into / "comparison.csv").touch()
 
 

@@ -26,6 +26,7 @@ _STYLE = {
     "font.size": 8,
     "text.parse_math": False,  # "$5 to $10" is a label, not a formula
     "text.color": INK,
+    "text.hinting": "no_hinting",  # it is slow, and of no use at this resolution
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": GREY,

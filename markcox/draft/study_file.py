@@ -1,0 +1,163 @@
+"""Puts the guesses into the starter study, in place of its examples."""
+
+import os
+import re
+import tempfile
+import tomllib
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from markcox.db.engine import open_engine
+from markcox.errors import InputError
+from markcox.ingest.locate import matching_files
+from markcox.ingest.tables.roles import FILLS, SURGERIES, Role
+from markcox.pipeline import progress
+from markcox.study import parse_study
+from markcox.study.records import DuckDB
+
+from .extract import UserFile
+from .roles import Found, by_their_names, fill_roles, patient_columns, surgery_roles
+from .settings import commonest_doses, covariate_lines, data_end, dates_in, toml_text
+
+_OPENING = """\
+# Drafted from your files. Each GUESS is markcox's, and only you can tell whether it is right. Each
+# TO DO is something that it could not guess.
+"""
+
+
+def draft_study(files: list[Path], folder: Path, template: str) -> str:
+    """`files` are the surgeries, the fills and a product table. Either of the first will do."""
+    if len(files) > 3:
+        raise InputError(
+            "--from: give the surgeries, the fills and at most a product table. For a source in "
+            'several files, give a pattern in quotes, such as "fills_*.csv".'
+        )
+    for file in files:
+        matching_files("--from", file.absolute())
+    with tempfile.TemporaryDirectory(prefix="markcox-") as name:
+        with progress.step("Look at the files"), open_engine(DuckDB(), Path(name)) as engine:
+            opened = [UserFile(engine, file, f"file_{k}") for k, file in enumerate(files[:2])]
+            text = _OPENING + _with_columns(template, opened, files[2:], folder)
+        with suppress(OSError):  # writing the study will say what is wrong
+            folder.mkdir(parents=True, exist_ok=True)  # its paths start from here
+        try:
+            with progress.step("Find the commonest doses"):
+                study = parse_study(tomllib.loads(text), folder.resolve() / "study.toml")
+                doses = commonest_doses(study, Path(name))
+            why_not = "too few patients share any two doses of refills"
+        except InputError:
+            doses, why_not = [], "the study does not pass `markcox check` yet"
+    if len(doses) < 2:
+        return _replacing(
+            text,
+            "at = ",
+            f"# TO DO: choose the marks. These are examples, as {why_not}.",
+            keep=True,
+        )
+    marks = ", ".join(f"{dose:.10g}" for dose in doses)
+    return _replacing(
+        text, "at = ", f"at = [{marks}]    # GUESS: the commonest doses of refills, in OME"
+    )
+
+
+def _replacing(text: str, start: str, lines: str, keep: bool = False) -> str:
+    """Puts `lines` in place of the last line with this start, or with `keep` before it."""
+    *_, old = re.finditer(rf"^{re.escape(start)}.*", text, re.MULTILINE)
+    return text[: old.start()] + lines + f"\n{old[0]}" * keep + text[old.end() :]
+
+
+def _with_columns(text: str, opened: list[UserFile], products: list[Path], folder: Path) -> str:
+    patients = patient_columns(opened[0], opened[1] if opened[1:] else None)
+    as_fills = [fill_roles(file, patient) for file, patient in zip(opened, patients, strict=True)]
+    doses = [len(found.keys() & {"drug", "ndc", "ome", "quantity"}) for found in as_fills]
+    fills = max(reversed(range(len(opened))), key=doses.__getitem__)
+    if len(opened) == 1 and doses[0] == 0:
+        fills = 1
+    surgeries = 1 - fills
+
+    # From the end of the file backwards, so that the user's text is never searched.
+    if surgeries < len(opened):
+        file = opened[surgeries]
+        found = surgery_roles(file, patients[surgeries])
+        text = _with_covariates(text, list(covariate_lines(file, found)))
+        of_surgeries = list(_source_lines(file, SURGERIES, found, folder))
+    else:
+        of_surgeries = ["# TO DO: name the file of surgeries.", 'path = "surgeries.csv"']
+    if fills < len(opened):
+        file, found = opened[fills], as_fills[fills]
+        text = _with_data_end(text, file, found)
+        of_fills = [
+            *_source_lines(file, FILLS, found, folder),
+            *_dose_lines(found, products, folder),
+        ]
+    else:
+        of_fills = ["# TO DO: name the file of fills.", 'path = "fills.csv"']
+    head, *between, tail = re.split(
+        r'^path = "(?:surgeries|fills)\.csv".*(?:\n#.+)*', text, flags=re.MULTILINE
+    )
+    return "".join([head, "\n".join(of_surgeries), *between, "\n".join(of_fills), tail])
+
+
+def _path(file: Path, folder: Path) -> str:
+    file, folder = file.parent.resolve() / file.name, folder.resolve()
+    is_near = file.anchor == folder.anchor and os.path.commonpath([file, folder]) != file.anchor
+    return toml_text(Path(os.path.relpath(file, folder) if is_near else file).as_posix())
+
+
+def _source_lines(
+    file: UserFile, roles: Sequence[Role], found: Found, folder: Path
+) -> Iterator[str]:
+    yield f"path = {_path(file.path, folder)}"
+    known = by_their_names(file, roles)
+    for role in roles:
+        if role.name in found and role.name not in known:
+            yield f"columns.{role.name} = {toml_text(found[role.name].header)}    # GUESS"
+        elif role.required and role.name not in found:
+            yield from _asking_for(role.name)
+    if any(
+        dates_in(file, found[r.name]) is None for r in roles if r.kind == "date" and r.name in found
+    ):
+        yield "# TO DO: say how the dates are written, since they could be read in two ways."
+        yield '# date_format = "%m/%d/%Y"'
+
+
+def _asking_for(role: str) -> list[str]:
+    return [f"# TO DO: name the column that holds {role}.", f'# columns.{role} = "ITS NAME"']
+
+
+def _dose_lines(found: Found, products: list[Path], folder: Path) -> Iterator[str]:
+    if "ome" not in found:
+        yield from _asking_for("drug") * found.keys().isdisjoint({"drug", "ndc"})
+        yield from _asking_for("quantity") * ("quantity" not in found)
+    if products:
+        yield f"\n[sources.products]\npath = {_path(products[0], folder)}"
+    elif "ndc" in found and found.keys().isdisjoint({"drug", "ome"}):
+        yield "\n# TO DO: NDCs need a product table, such as CDC's workbook. Name it here."
+        yield '# [sources.products]\n# path = "products.xlsx"'
+
+
+def _with_data_end(text: str, file: UserFile, found: Found) -> str:
+    dates = dates_in(file, found["fill_date"]) if "fill_date" in found else None
+    if dates is None or (end := data_end(dates)) is None:
+        return text
+    text = _replacing(
+        text,
+        "reporting_lag_days = ",
+        '# reporting_lag_days = 30    # with data_end = "latest", for scheduled refreshes',
+    )
+    line = f"data_end = {end}    # GUESS: the end of the last month that the fills cover"
+    return _replacing(text, "data_end = ", line)
+
+
+def _with_covariates(text: str, lines: list[str]) -> str:
+    if all(line.startswith("#") for line in lines):
+        lines.append(
+            "initial_ome = { per = 100 }    # GUESS: no column would do, so this is derived"
+        )
+    advice = [
+        "# Keep only what was known at surgery. Each reference is the commonest level.",
+        "# To cut a number into bands, write age = { cuts = [30, 45, 65] }.",
+    ]
+    start, end = text.index("[covariates]\n"), text.index("\n\n[model]")
+    return text[:start] + "\n".join(["[covariates]", *advice, *lines]) + text[end:]
