@@ -173,7 +173,7 @@ def edges(tasks):
 def test_the_demo_runs_on_a_temporary_server_that_it_stops(shell, home, seen, tmp_path):
     said = shell.run("markcox", "demo", "--out", tmp_path)
     assert "temporary Prefect server" in said
-    assert "Non-insulin" in said
+    assert "The findings hold up." in said
     assert not re.search(r"Traceback|Warning|Error|WARNING|ERROR|telemetry", said)
     ports = {int(port) for port in seen("bind")} - {0}
     assert ports

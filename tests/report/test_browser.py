@@ -55,10 +55,27 @@ def test_the_demos_report_shows_everything_and_asks_for_nothing(
     assert f"{demo_results.fit.counts.subjects:,} patients" in opening
     verdict, main = page.locator(".callout"), page.locator("figure").first.locator("svg")
     assert verdict.inner_text().startswith("The findings hold up.")
-    box = verdict.bounding_box()
-    assert box["y"] < 400 and main.count() == 6
-    assert main.first.bounding_box()["y"] - box["height"] < 400  # only the verdict comes before it
+    assert "differs by dose" in page.inner_text(".lead") and main.count() == 7
+    answer = main.first if width == 1280 else verdict.locator("b")
+    assert answer.bounding_box()["y"] < 600
+    assert page.evaluate("document.documentElement.scrollHeight") < {1280: 3000, 390: 5500}[width]
+
     ratio = demo_results.fit.estimates.filter(covariate="smoker", mark=450)["hazard_ratio"].item()
-    assert page.locator("#estimates b", has_text=f"{ratio:.3f}").first.is_visible()
+    cell = page.locator("#estimates b", has_text=f"{ratio:.3f}").first
+    assert not cell.is_visible()
+    page.click("nav >> text=Estimates")
+    assert cell.is_visible() and page.locator("nav").bounding_box()["y"] == 0
+    assert 40 < page.locator("h2", has_text="All hazard ratios").bounding_box()["y"] < 200
+    page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate(FAULTS) == []
+
+
+def test_printing_unfolds_every_section(browser, demo_report):
+    page = browser.new_page()
+    page.goto((demo_report / "report.html").as_uri())
+    page.emulate_media(media="print")
+    assert page.evaluate(
+        "[...document.querySelectorAll('section')].every(s => s.checkVisibility())"
+    )
+    assert not page.locator("nav").is_visible()

@@ -1,8 +1,10 @@
 """Every format is read back by a reader that shares no code with its writer."""
 
+import csv
 import io
 import re
 import subprocess
+from dataclasses import replace
 
 import lxml.etree
 import lxml.html
@@ -10,9 +12,12 @@ import polars as pl
 import pytest
 from rich.console import Console
 
-from markcox.report import print_results
+from markcox.report import print_summary
+from markcox.report.formats.terminal import print_table
+from markcox.report.stored import read_ratios
 from markcox.report.text.markdown import results_markdown
-from markcox.storage.frames import read_frame
+from markcox.report.text.summary import summarise_run
+from markcox.storage.frames import read_frame, write_safe_csv
 
 FORMATS = ["csv", "html", "tex", "docx", "xlsx"]
 AWKWARD = ["=1+1", "<b>", "50%_&", "$5", "Côte", "_a $b$ \\c", "[red]x--y", "-1 ~^{#}"]
@@ -71,7 +76,7 @@ def test_estimates_csv_loses_nothing(demo_results, demo_report):
 @pytest.mark.parametrize("width", [50, 80, 120, 200])
 def test_the_terminal_shows_every_number_whole(demo_results, width):
     console = Console(file=io.StringIO(), width=width)
-    print_results(demo_results, console)
+    print_table(demo_results.supplementary, console)
     text = console.file.getvalue()
     assert max(map(len, text.splitlines())) <= width
     assert ("part 1" in text) == (width == 50)
@@ -86,8 +91,8 @@ def awkward_results(run_gaps, gap_table):
     return run_gaps(
         gap_table(240, site=AWKWARD * 30),
         covariates={"site": {"label": LABEL, "reference": "$5"}},
-        inference={"curve": 3},
-        prediction={"profiles": {"$1 or $2": {"site": "<b>"}}, "days": [30]},
+        inference={"curve": 3, "contrasts": [[30, 70]]},
+        prediction={"profiles": {"$1 or $2": {"site": "<b>"}, "@home": {}}, "days": [30]},
         report={"title": "<script>alert(1)</script>"},
     )
 
@@ -109,13 +114,65 @@ def test_users_text_stays_text_in_figures_and_the_report(awkward_report):
     figure = lxml.etree.parse(awkward_report / "figures" / "main_figure.svg")
     page = lxml.html.parse(awkward_report / "report.html")
     for texts in (figure.iterfind(".//{*}text"), page.iterfind(".//figure//text")):
-        assert {f"{LABEL} (1 of 2)", "Compared with $5", *AWKWARD} - {
+        assert {f"{LABEL} (1 of 3)", "Compared with $5", *AWKWARD} - {
             one.text for one in texts
         } == {"$5"}
     assert page.findtext(".//h1") == "<script>alert(1)</script>"
     assert page.find(".//script") is None and page.find(".//i") is None
     assert ">$1 or $2<" in (awkward_report / "figures" / "prediction.svg").read_text("utf-8")
     assert set(read_frame(awkward_report / "estimates.parquet")["level"]) == {*AWKWARD} - {"$5"}
+
+
+def test_no_csv_holds_a_formula_and_parquet_has_the_exact_text(awkward_results, awkward_report):
+    for file in awkward_report.glob("*.csv"):
+        with file.open(encoding="utf-8-sig", newline="") as opened:
+            cells = {cell for row in csv.reader(opened) for cell in row}
+        for cell in cells:
+            if cell.startswith(("=", "+", "-", "@")):
+                float(cell)
+    for name in ("estimates", "curve", "contrasts"):
+        safe, exact = (
+            pl.read_csv(awkward_report / f"{name}.csv"),
+            pl.read_parquet(awkward_report / f"{name}.parquet"),
+        )
+        assert "'=1+1" in safe["level"] and "=1+1" in exact["level"]
+        assert safe["estimate"].equals(exact["estimate"]) and (safe["estimate"] < 0).any()
+    assert "@home" in pl.read_parquet(awkward_report / "prediction.parquet")["profile"]
+
+
+def test_only_text_that_could_run_is_guarded(tmp_path):
+    kept = ["-1", "+2.5", "-1e-3", "-1,5", "a=b", "<25", "'quoted", "50+"]
+    guarded = ["=1", "-1+1", "-5 to <0", "+A1", "@x", " =1", "\tx", "\uff1d1", "-"]
+    write_safe_csv(pl.DataFrame({"=name": [*kept, *guarded]}), tmp_path / "safe.csv")
+    found = pl.read_csv(tmp_path / "safe.csv", infer_schema=False)
+    assert found["'=name"].to_list() == [*kept, *(f"'{text}" for text in guarded)]
+
+
+def test_the_table_is_read_back_as_it_was_made(
+    demo_results, demo_report, awkward_results, awkward_report
+):
+    for results, folder in ((demo_results, demo_report), (awkward_results, awkward_report)):
+        found = read_ratios(folder / "supplementary_table.csv", results.fit.estimates)
+        made = results.supplementary
+        assert found.notes == made.notes
+        assert [(row.label, row.indented, row.cells) for row in found.rows] == [
+            (row.full_label, row.indented, tuple(replace(c, number=None) for c in row.cells))
+            for row in made.rows
+        ]
+
+
+@pytest.mark.parametrize("more_warnings", [0, 30])
+def test_the_terminal_ends_on_one_screen(demo_results, more_warnings):
+    summary, console = summarise_run(demo_results), Console(file=io.StringIO(), width=80)
+    warnings = [*summary.warnings, *["Something else is odd."] * more_warnings]
+    print_summary(replace(summary, warnings=warnings), console)
+    lines = console.file.getvalue().splitlines()
+    assert len(lines) <= 21 and max(map(len, lines)) <= 80
+    text = " ".join(" ".join(lines).split())
+    assert f"{demo_results.fit.counts.subjects:,} of 15,250 patients" in text
+    assert "differs by dose" in text and "The findings hold up." in text
+    left = re.search(r"only in the report: (\d+)", text)
+    assert text.count("Note: ") + (int(left[1]) if more_warnings else 0) == len(warnings)
 
 
 def test_users_text_stays_text_in_markdown(awkward_results):
@@ -129,7 +186,9 @@ def test_users_text_stays_text_in_markdown(awkward_results):
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "ascii"])
 def test_users_text_survives_any_terminal(awkward_results, encoding):
     file = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
-    print_results(awkward_results, Console(file=file, width=200))
+    console = Console(file=file, width=200)
+    print_summary(summarise_run(awkward_results), console)
+    print_table(awkward_results.supplementary, console)
     text = file.buffer.getvalue().decode(encoding)
     assert all(
         level.encode(encoding, "backslashreplace").decode(encoding) in text for level in AWKWARD

@@ -10,13 +10,14 @@ from rich.console import Console
 
 from markcox.demo import true_log_hazard_ratio, write_demo
 from markcox.pipeline import requests
-from markcox.report import print_results
+from markcox.report import print_summary
 from markcox.report.blocks import OutputFile, Paragraph
 from markcox.report.comparison import comparison_table, summarise
 from markcox.report.formats.table import Table
 from markcox.report.formats.terminal import as_text
 from markcox.report.sections import SECTIONS, cohort
 from markcox.report.text.markdown import results_markdown
+from markcox.report.text.summary import summarise_run
 from markcox.report.text.verdict import verdict
 
 PROFILES = {"profiles": {"Typical": {}}, "days": [20, 60], "cuts": [50]}
@@ -48,7 +49,7 @@ def test_the_realistic_demo_misleads_the_papers_model_and_says_so(realistic):
     pathway = realistic.fit.estimates.filter(covariate="recovery_pathway").row(-1, named=True)
     assert pathway["conf_low"] > 1.1  # it has no effect
     console = Console(file=io.StringIO(), width=1000)
-    print_results(realistic, console)
+    print_summary(summarise_run(realistic), console)
     for text in (str(verdict(realistic)), console.file.getvalue(), results_markdown(realistic)):
         assert "The findings may not hold up." in text
         assert "follow-up goes with “Recovery pathway”." in text

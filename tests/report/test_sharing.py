@@ -11,10 +11,11 @@ import pytest
 from rich.console import Console
 from scipy.optimize import linprog
 
-from markcox.report import print_findings, print_results
+from markcox.report import print_findings, print_summary
 from markcox.report.figures.design import mark_histogram
 from markcox.report.tables.descriptive import descriptive_table
 from markcox.report.text.markdown import attrition_markdown, results_markdown
+from markcox.report.text.summary import summarise_run
 
 STUDY = """
 [sources]
@@ -174,7 +175,7 @@ def test_the_same_attack_succeeds_if_only_the_small_cells_are_hidden(
 
 def test_no_small_count_is_written_in_words_or_on_the_terminal(results, report, page_text):
     console = Console(file=io.StringIO(), width=200)
-    print_results(results, console)
+    print_summary(summarise_run(results), console)
     print_findings(results.findings, results.study, console)
     markdown = results_markdown(results) + attrition_markdown(results)
     for text in (page_text(report), console.file.getvalue(), markdown.replace("\\", "")):
@@ -250,3 +251,16 @@ def test_a_cohort_that_is_itself_small_shows_no_count(run_gaps, gap_table, writt
     text = page_text(written(run_gaps(gap_table(4))))
     assert "<11 subjects with <11 events" in text and "N < 11" in text
     assert "Control withheld Treated withheld age, mean (SD) withheld" in text
+
+
+def test_a_profile_in_a_small_stratum_gets_no_prediction(run_gaps, gap_table, written, page_text):
+    results = run_gaps(
+        gap_table(site=["Tiny"] * 6 + ["Large"] * 194),
+        model={"strata": "site"},
+        prediction={"profiles": {"few": {"site": "Tiny"}, "many": {"site": "Large"}}, "days": [30]},
+    )
+    assert results.extras.incidence.filter(profile="few")["probability"].max() > 0
+    folder = written(results)
+    for name in ("prediction", "incidence", "mark_density"):
+        assert set(pl.read_parquet(folder / f"{name}.parquet")["profile"]) == {"many"}
+    assert "nothing is predicted for few" in page_text(folder)
