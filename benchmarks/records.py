@@ -1,18 +1,20 @@
 """Files to gap table at the scale of a state, against DuckDB's plain load of the same files.
 
-    python benchmarks/records.py [--surgeries 1000000] [--form plain|quoted|narrow]
+    python benchmarks/records.py [--surgeries 1000000] [--form plain|quoted|narrow] [--released]
 
 Writes synthetic CSV files with 20 fills a surgery, at full size and at a tenth. Every fill is of
 a patient with surgery, doses come from drug names, and some fills are voided, reversed or
 repeated, so no stage is spared any work. Each measurement has a process of its own.
 
 `quoted` puts quotes around every text and date, as R does. `narrow` fills have only patient_id,
-fill_date and ome.
+fill_date and ome. `--released` takes turns with the first release, at full size alone.
 """
 
 import argparse
+import json
 import multiprocessing
 import resource
+import subprocess
 import sys
 import tempfile
 import time
@@ -20,6 +22,7 @@ from pathlib import Path
 from statistics import mean
 
 import duckdb
+from released import RELEASE, unpack_release
 
 FILLS_PER_SURGERY = 20
 ROUNDS = 3
@@ -207,12 +210,43 @@ def compare(surgeries: int, form: str) -> dict[str, float]:
     return ours
 
 
+def released_run(folder: Path, release: Path, environment: dict[str, str]) -> dict[str, float]:
+    """That release's own `whole_run`."""
+    program = (
+        "import json, pathlib, sys, records;"
+        "print(json.dumps(records.whole_run(pathlib.Path(sys.argv[1]), False)))"
+    )
+    command = [sys.executable, "-c", program, folder]
+    return json.loads(subprocess.check_output(command, cwd=release / "benchmarks", env=environment))
+
+
+def compare_with_release(surgeries: int, form: str) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder, release = Path(name), Path(name) / "release"
+        environment = unpack_release(release)
+        alone(write_files, folder, surgeries, form)
+        rounds = [
+            (released_run(folder, release, environment), alone(whole_run, folder, False))
+            for _ in range(ROUNDS)
+        ]
+    for clock, label in CLOCKS.items():
+        before, now = (mean(run[clock] for run in side) for side in zip(*rounds, strict=True))
+        each = ", ".join(f"{new[clock] / old[clock]:.2f}" for old, new in rounds)
+        print(
+            f"{label}: {now:.1f} s, against {before:.1f} s at {RELEASE}; ratio {now / before:.2f} "
+            f"(by round {each})"
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--surgeries", type=int, default=1_000_000)
     parser.add_argument("--form", choices=["plain", "quoted", "narrow"], default="plain")
+    parser.add_argument("--released", action="store_true")
     given = parser.parse_args()
     print(f"DuckDB {duckdb.__version__}, {multiprocessing.cpu_count()} cores, {given.form} CSV")
+    if given.released:
+        return compare_with_release(given.surgeries, given.form)
     tenth, full = (compare(size, given.form) for size in (given.surgeries // 10, given.surgeries))
     for clock, label in CLOCKS.items():
         print(f"Ten times the records, {label}: {full[clock] / tenth[clock]:.1f} times")

@@ -41,7 +41,7 @@ class ColumnSample:
     def share(self, test: Callable[[pl.Series], pl.Series], most: int = _SAMPLE) -> float:
         """Of the filled cells, among the `most` commonest values."""
         text, rows = self._counted.head(most)
-        return float(rows.filter(test(text)).sum() / rows.sum()) if len(rows) else 0
+        return int(rows.filter(test(text)).sum()) / int(rows.sum()) if len(rows) else 0
 
     def matching(self, pattern: str) -> float:
         return self.share(lambda text: text.str.contains(pattern))

@@ -176,11 +176,7 @@ def fill_roles(file: UserFile, patient: ColumnSample | None) -> Found:
     guess.take("route", r"route", is_text)
     guess.take("ome", r"^(?!.*(da[iy]|factor|per\b)).*(\b(ome|mme|meq)\b|morphine)", is_number)
     guess.take("days_supply", r"days?\b.*sup|daysup|dayssup|\bdays\b|supply|^ds$", is_number)
-    guess.take(
-        "quantity",
-        _QUANTITY,
-        is_number,
-    )
+    guess.take("quantity", _QUANTITY, is_number)
     guess.take("refill_number", r"^(?!.*(auth|remain|allow)).*fill ?(n|seq|code|$)", is_number)
     guess.take("specialty", r"special|spclty|\bspec\b", is_text)
     guess.take(

@@ -75,7 +75,8 @@ def _covariate(
         return "", "its values are not all numbers, or could be read in two ways"
     counted = texts.with_columns(value=values).group_by("value").agg(pl.sum("rows"))
     levels = counted.drop_nulls().sort("rows", "value", descending=[True, False])
-    lacks_many = 1 - levels["rows"].sum() / counted["rows"].sum() > _MOST_MISSING
+    known = int(levels["rows"].sum())
+    lacks_many = 1 - known / int(counted["rows"].sum()) > _MOST_MISSING
     if column.is_named(_PLACE) and levels.height > 2:
         return "", "it may be better as strata or cluster, under [model]"
     if column.is_named(_LATER):
@@ -86,7 +87,7 @@ def _covariate(
     if values.dtype.is_numeric() and not (
         is_whole and (levels.height <= _MOST_CODES or column.is_named(_CODED))
     ):
-        if is_whole and levels.height > max(0.9 * levels["rows"].sum(), 100):
+        if is_whole and levels.height > max(0.9 * known, 100):
             return "", "it looks like an id"
         return "", "many patients lack it, and would be dropped" * lacks_many
     commonest, patients = levels.row(0)
@@ -108,7 +109,7 @@ def dates_in(file: UserFile, column: ColumnSample) -> pl.DataFrame | None:
 def data_end(dates: pl.DataFrame) -> date | None:
     """The end of the last month that the fills cover, since their last day may be one patient's."""
     latest_first = dates.sort("date", descending=True)
-    tail = max(SHARED_BY, 0.001 * dates["rows"].sum())
+    tail = max(SHARED_BY, 0.001 * int(dates["rows"].sum()))
     usual = latest_first.filter(pl.col("rows").cum_sum() >= tail)["date"]
     if usual.is_empty():
         return None

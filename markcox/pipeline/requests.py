@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -56,7 +56,7 @@ def run_requests(
         found = [part() for part in parts]
     else:
         found = map_on_cores(lambda part: part(), parts, fit.data.working_bytes)
-    filled = {
+    filled: dict[str, Any] = {
         name: value for one in found for name, value in vars(one).items() if value is not None
     }
     return InferenceResults(**filled | {"why_not": found[1].why_not})

@@ -79,7 +79,8 @@ class RunResults:
         for name in ("probabilities", "incidence", "mark_density") * bool(self.withheld_profiles):
             if (rows := getattr(extras, name)) is not None:
                 shown = rows.filter(~pl.col("profile").is_in(self.withheld_profiles))
-                extras = replace(extras, **{name: shown if shown.height else None})
+                change: dict[str, Any] = {name: shown if shown.height else None}
+                extras = replace(extras, **change)
         if extras.expected is not None and self.study.prediction:
             profiles, smallest = self.study.prediction.profiles, self.published.smallest
             expected = shareable_expected(extras.expected, self.fit.data, profiles, smallest)

@@ -19,7 +19,7 @@ def read_ratios(file: Path, estimates: pl.DataFrame, covariates: Collection[str]
         (stub, *headings), *lines = csv.reader(opened)
     end = max(k for k, line in enumerate(lines) if any(line[1:])) + 1
     footer = [line[0].strip() for line in lines[end:]]
-    footnotes = dict(found.groups() for text in footer if (found := _FOOTNOTE.fullmatch(text)))
+    footnotes = {found[1]: found[2] for text in footer if (found := _FOOTNOTE.fullmatch(text))}
 
     def cell(text: str, bold: bool | None) -> Cell:
         found = _MARKED.fullmatch(text)

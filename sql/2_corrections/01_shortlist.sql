@@ -3,6 +3,7 @@
 -- with a correction, or a claim id with another row. The rest only look like another row.
 -- Comparing hashes is several times faster than comparing rows, and a collision only adds a row
 -- that the later steps leave alone.
+set disabled_optimizers = 'common_subexpressions';  -- or plain_code would run on every row
 create or replace table fill_hashes as
 select
     "row id",
@@ -20,6 +21,7 @@ select
     )) as prescription,
     status not in ('new', 'partial') or quantity < 0 or ome < 0 as corrects
 from source_fills;
+reset disabled_optimizers;
 
 create or replace table shortlist as
 with repeated as (

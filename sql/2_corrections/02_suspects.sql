@@ -54,9 +54,9 @@ select
     -- A prescription is known by its pharmacy and number. With no number, the product stands in.
     coalesce(concat(pharmacy, '|') || rx_number, product) as prescription,
     -- Which of two equal rows is kept depends on their content, not on their place in a file.
-    (
+    struct_pack(
         days_supply, ome, prescriber, specialty, pharmacy,
-        hash(status, product, quantity, refill_number, partial_fill)
+        the_rest := hash(status, product, quantity, refill_number, partial_fill)
     ) as content
 from tidy
 left join claims using (row_id);

@@ -159,7 +159,7 @@ def test_check_names_every_problem_of_the_study_and_of_both_files(markcox, regis
 def test_check_names_each_faulty_criterion_beside_a_missing_covariate(markcox, registry):
     registry.append('smokr = {}\n[cohort.criteria]\na = "agee > 1"\nb = "age"\nc = "age > 1"')
     found = problems_in(markcox("check", registry.study, status=2))
-    assert [line.split(":")[0] for line in found] == [
+    assert [re.split("[:,]", line)[0] for line in found] == [
         "surgeries.csv",
         "cohort.criteria.a",
         "cohort.criteria.b",
@@ -184,6 +184,7 @@ def test_show_fits_the_terminal_and_refuses_what_it_cannot_trust(
 ):
     out = tmp_path / "my results"
     registry.edit("[100, 300]", "[50, 100, 150, 300, 450]")
+    registry.edit("bandwidth = 0.2", "bandwidth = 0.03")  # footnotes would cut the table in two
     assert f"markcox show '{out}'" in markcox("run", registry.study, "--out", out, "--direct")
     estimates = pl.read_parquet(out / "estimates.parquet")
     monkeypatch.setattr(progress.console, "size", (80, 24))

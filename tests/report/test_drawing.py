@@ -11,7 +11,7 @@ from markcox.report.figures.axes import number_axis
 from markcox.report.figures.chart import Chart, Panel
 from markcox.report.figures.drawing.editable import draw
 from markcox.report.figures.drawing.save import FigureWriter
-from markcox.report.figures.plot import Axis, Band, Bars, Line, Plot, Style
+from markcox.report.figures.plot import DOWN, UP, Axis, Band, Bars, Line, Plot, Style
 
 RED, GREEN, BLUE, YELLOW = "#ff0000", "#00ff00", "#0000ff", "#ffff00"
 X = np.arange(7.0)
@@ -64,6 +64,16 @@ def test_the_svg_puts_points_and_labels_where_the_axes_do(folder):
         assert found == pytest.approx(expected, abs=0.01)
     ten = next(text for text in root.iter("{*}text") if text.text == "10")
     assert float(ten.get("y")) == pytest.approx(expected[0, 1], abs=4)
+
+
+@pytest.mark.parametrize("marker", [UP, DOWN, *"os^Dvp"])
+def test_every_marker_is_drawn_in_both_files(tmp_path, marker):
+    plot = Plot(PLOT.x, PLOT.y, [Line([2], [20], Style(RED, marker=marker, size=6))])
+    with FigureWriter(tmp_path, "svg") as writer:
+        writer.save_chart(Chart("one", "", [Panel("One", plot)]))
+    assert f'fill="{RED}"' in (tmp_path / "one.svg").read_text(encoding="utf-8")
+    with Image.open(tmp_path / "one.png") as picture:
+        assert (np.asarray(picture) == [255, 0, 0, 255]).all(axis=2).sum() > 30
 
 
 def test_the_files_are_what_they_say(folder):

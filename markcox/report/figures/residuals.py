@@ -69,5 +69,5 @@ def _time_axis(day: np.ndarray, words: Wording) -> Axis:
     low, high = day[0] / 1.4, day[-1] * 1.4
     powers = 10.0 ** np.arange(np.floor(np.log10(day[0])) - 1, np.log10(day[-1]) + 1)
     ladder = np.outer(powers, [1, 3] if len(powers) < 7 else [1]).ravel()
-    ticks = {tick: number(tick) for tick in ladder if low <= tick <= high}
+    ticks = {tick: number(tick) for tick in ladder.tolist() if low <= tick <= high}
     return Axis(low, high, ticks, f"{words.time_axis}, log scale", is_log=True)

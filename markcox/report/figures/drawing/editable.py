@@ -14,7 +14,7 @@ from markcox.report.figures.plot import DOWN, GREY, PALE, UP, WHITE, Band, Bars,
 from markcox.report.wording import printable
 
 from .fonts import house_style, marker_name
-from .layout import X_LABEL, Y_LABEL, Layout
+from .layout import X_LABEL, Y_LABEL, ChartLayout
 from .png import joined
 from .sketch import Areas, Lettering, Sketch
 
@@ -33,7 +33,7 @@ class NotebookFigure(Figure):
 
 def draw(chart: Chart) -> NotebookFigure:
     with house_style():
-        layout = Layout(chart)
+        layout = ChartLayout(chart)
         headings = [shape for placed in layout.panels for shape in placed.heading]
         figure = draw_sketch(Sketch(layout.width, layout.height, headings + layout.caveats))
         for placed in layout.panels:
@@ -79,8 +79,8 @@ def draw_sketch(sketch: Sketch) -> NotebookFigure:
 def _fill(axes: Axes, plot: Plot) -> None:
     for layer in plot.layers:
         if isinstance(layer, Band):
-            fill = {"color": layer.colour, "alpha": layer.opacity, "linewidth": 0}
-            axes.fill_between(layer.x, layer.low, layer.high, **fill)
+            edges = layer.x, layer.low, layer.high
+            axes.fill_between(*edges, color=layer.colour, alpha=layer.opacity, linewidth=0)
         elif isinstance(layer, Bars):
             style = layer.style
             axes.vlines(layer.x, layer.low, layer.high, color=style.colour, linewidth=style.width)

@@ -36,7 +36,7 @@ class PlacedPanel:
     heading: list[Shape]
 
 
-class Layout:
+class ChartLayout:
     def __init__(self, chart: Chart) -> None:
         n_rows = -(-len(chart.panels) // round(_ROW_WIDTH / chart.width))
         per_row = -(-len(chart.panels) // n_rows)

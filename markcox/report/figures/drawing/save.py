@@ -8,7 +8,7 @@ from markcox.report.figures.chart import Chart
 from markcox.report.wording import printable
 
 from .fonts import house_style
-from .layout import Layout
+from .layout import ChartLayout
 from .png import paint, png_file
 from .sketch import Sketch
 from .svg import svg_element, svg_file
@@ -32,7 +32,7 @@ class FigureWriter:
     def save_chart(self, chart: Chart) -> list[str]:
         """Returns each panel as an <svg> element, for one HTML page."""
         with house_style():
-            layout = Layout(chart)
+            layout = ChartLayout(chart)
             sketch, by_panel = layout.sketches()
             self._save(chart.name, sketch, chart)
         return [

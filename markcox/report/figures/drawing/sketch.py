@@ -53,14 +53,13 @@ class Sketch:
 
 def outline(box: Box) -> np.ndarray:
     left, top, width, height = box
-    return np.array([(0, 0), (width, 0), (width, height), (0, height), (0, 0)]) + np.array(
-        [left, top]
-    )
+    right, bottom = left + width, top + height
+    return np.array([(left, top), (right, top), (right, bottom), (left, bottom), (left, top)])
 
 
 def caveat_shapes(lines: Sequence[str], height: float) -> list[Shape]:
     """At the foot of a sketch of this height."""
     return [
-        Lettering(6, height - 6 - CAVEAT_LINE * k, line, size=7, colour=GREY)
-        for k, line in enumerate(reversed(lines))
-    ][::-1]
+        Lettering(6, height - 6 - CAVEAT_LINE * (len(lines) - k), line, size=7, colour=GREY)
+        for k, line in enumerate(lines, 1)
+    ]

@@ -87,4 +87,4 @@ def _markers(places: np.ndarray, style: Style) -> str:
         circle = f"m{-radius:g} 0{half} {style.size:g} 0{half} {-style.size:g} 0z"
         return _path(places[:, None], circle)
     (corners,) = marker_outline(style.marker).to_polygons()
-    return _path(places[:, None] + corners[:-1] * [style.size, -style.size], "z")
+    return _path(places[:, None] + np.array(corners)[:-1] * [style.size, -style.size], "z")

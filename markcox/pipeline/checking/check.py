@@ -9,15 +9,16 @@ from markcox import report
 from markcox.cohort.empty import EmptyCohort
 from markcox.errors import Problems
 from markcox.findings import Findings
+from markcox.pipeline import progress, steps
+from markcox.pipeline.databases import with_copy
+from markcox.pipeline.faults import guarded, retrying, until_sources_settle
+from markcox.pipeline.handles import Records
+from markcox.pipeline.plan import Plan, make_plan
+from markcox.pipeline.requests import check_requests
 from markcox.study import load_study
 
-from . import audit_file, progress, steps
-from .databases import with_copy
+from . import audit_file
 from .diagnosis import diagnose, sound_part
-from .faults import guarded, retrying, until_sources_settle
-from .handles import Records
-from .plan import Plan, make_plan
-from .requests import check_requests
 
 
 def check_study(path: Path, keep_db: Path | None = None, dose_audit: Path | None = None) -> None:

@@ -5,10 +5,9 @@ from pathlib import Path
 
 from markcox.cohort.dosing.dose_audit import AUDIT_FILE, write_audit_of
 from markcox.errors import InputError
+from markcox.pipeline import progress
 from markcox.storage.files import PATIENT_LEVEL
 from markcox.study import Study
-
-from . import progress
 
 
 def check_destination(study: Study, file: Path) -> None:
