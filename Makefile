@@ -1,18 +1,29 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+PINS := constraints.txt
+TOOLS := dev
+BIN := $(VENV)/bin
 # Python compiles just the modules that are used, once, which is far quicker than pip compiling all.
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt --editable
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(PINS) --editable
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint pytest
+.PHONY: demo docs test test-oldest lint pytest
 
-demo: .venv/.installed
+demo: $(VENV)/.installed
 	$(BIN)/markcox demo --out demo
 
-test: .venv/.installed-dev
+docs: $(VENV)/.installed-$(TOOLS)
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . site
+	@echo "Open site/index.html"
+
+test: $(VENV)/.installed-$(TOOLS)
 	$(MAKE) --jobs 2 lint pytest
 
-lint: .venv/.installed-dev
+# The same tests, with each library at its lower bound.
+test-oldest:
+	$(MAKE) pytest VENV=.venv-oldest PINS=constraints-oldest.txt TOOLS=test
+
+lint: $(VENV)/.installed-$(TOOLS)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	@# mypy and import-linter must see flows/ as markcox.flows, so they get a copy laid out that way.
@@ -21,16 +32,16 @@ lint: .venv/.installed-dev
 	cd build/installed && ../../$(BIN)/mypy && ../../$(BIN)/lint-imports --no-cache
 
 # Three workers keep two cores busy, because the tests of flows often wait for a server.
-pytest: .venv/.installed-dev
+pytest: $(VENV)/.installed-$(TOOLS)
 	$(BIN)/pytest -n 3 --dist loadgroup --no-loadscope-reorder
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.installed: pyproject.toml $(PINS) | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) ".[dev]"
-	touch $@ .venv/.installed
+$(VENV)/.installed-$(TOOLS): pyproject.toml $(PINS) | $(BIN)/python
+	$(INSTALL) ".[$(TOOLS)]"
+	touch $@ $(VENV)/.installed

@@ -104,4 +104,6 @@ def _plain(cell: Any) -> Any:
         return str(tuple(map(_plain, cell)))
     if isinstance(cell, np.generic):
         return cell.item()
+    if hasattr(cell, "to_pytimedelta"):  # older versions of Polars do not know pandas' own
+        return cell.to_pytimedelta()
     return str(cell) if isinstance(cell, UUID) else cell

@@ -11,7 +11,7 @@ name: markcox
 
 deployments:
   - name: refresh                  # give each study on a server a name of its own
-    entrypoint: markcox.flows.refresh_study
+    entrypoint: markcox.flows:refresh_study
     work_pool:
       name: markcox
     parameters:                    # paths are relative to the folder that you deploy from

@@ -105,7 +105,9 @@ class Engine:
 
     def set_variables(self, **values: Any) -> None:
         for variable, value in values.items():
-            self.rows(f"set variable {variable} = ?", value)
+            # DuckDB 1 would take an empty value for a number.
+            cast = "::varchar" if value is None else "::varchar[]" if value == [] else ""
+            self.rows(f"set variable {variable} = ?{cast}", value)
 
     def store(self, table: str, frame: pl.DataFrame) -> None:
         self.connection.register("incoming", _ArrowStream(frame))

@@ -124,7 +124,7 @@ def _remember_variables(engine: Engine) -> None:
     shown = ", ".join(f"getvariable({literal(variable)})::varchar" for variable in values)
     engine.rows(
         "create macro getvariable(name) as coalesce(system.main.getvariable(name), "
-        f"struct_extract({{'-': null{fields}}}, if(name in {known}, name, '-')));"
+        f"struct_extract({{'-': null{fields}}}, if(list_contains({known}, name), name, '-')));"
         f"create view settings (name, value) as select unnest({known}), unnest([{shown}])"
     )
 

@@ -91,9 +91,7 @@ def _nodes(tree: Any) -> Iterator[dict[str, Any]]:
 def _refuse_changing(place: str, node: dict[str, Any]) -> None:
     function = node.get("function_name", "").lower()
     column = ".".join(node.get("column_names", [])).lower()
-    if _CHANGING_FUNCTIONS.fullmatch(function) or (
-        function == "age" and len(node["arguments"]) == 1
-    ):
+    if _CHANGING_FUNCTIONS.fullmatch(function) or (function == "age" and _arity(node) == 1):
         changing = f"{function}()"
     elif column in _CLOCK_WORDS:
         changing = column
@@ -123,9 +121,19 @@ def _refuse_outside_data(
             )
     if kind == "BASE_TABLE":
         steps = [e["key"] for n in _nodes(tree) for e in n.get("cte_map", {}).get("map", [])]
-        table = ".".join(node["qualified_name"]["path"])
+        table = _table_name(node)
         if "." in table or table.lower() not in {known.lower() for known in [*tables, *steps]}:
             raise InputError(
                 f"{place}: there is no table '{table}'. A query reads the study's sources by "
                 f"name: add it as [sources.NAME].{did_you_mean(table, tables)}"
             )
+
+
+def _arity(call: dict[str, Any]) -> int:
+    return len(call["arguments" if "arguments" in call else "children"])  # DuckDB 2, or 1
+
+
+def _table_name(table: dict[str, Any]) -> str:
+    if "qualified_name" in table:  # DuckDB 2
+        return ".".join(table["qualified_name"]["path"])
+    return ".".join(filter(None, (table[f"{p}_name"] for p in ("catalog", "schema", "table"))))

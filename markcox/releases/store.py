@@ -67,6 +67,7 @@ def load_release(store: str | os.PathLike[str], name: str | int = LATEST) -> Rel
 
     Returns:
         The release, with its `name`, `folder`, `created`, `manifest`, `estimates` and `changes`.
+        Its `results(name)` reads another file of results, such as "curve", with its exact text.
         Its `gaps()` reads the patient-level gap table.
 
     Raises:

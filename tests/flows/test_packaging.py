@@ -3,8 +3,12 @@ import tomllib
 from fnmatch import fnmatch
 from pathlib import Path
 
+from packaging.requirements import Requirement
+from packaging.version import Version
+
 ROOT = Path(__file__).resolve().parents[2]
-SETUP = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["setuptools"]
+SETTINGS = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+PROJECT, SETUP = SETTINGS["project"], SETTINGS["tool"]["setuptools"]
 
 
 def source_files():
@@ -25,6 +29,16 @@ def test_every_package_and_kind_of_data_is_listed():
     assert not [
         path for path in installed if not any(fnmatch(path.name, p) for p in ["*.py", *patterns])
     ]
+
+
+def test_each_lower_bound_is_the_version_that_the_oldest_set_tests():
+    extras = PROJECT["optional-dependencies"]
+    needed = PROJECT["dependencies"] + extras["dask"] + extras["databases"] + extras["stats-files"]
+    lines = (ROOT / "constraints-oldest.txt").read_text(encoding="utf-8").splitlines()
+    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    for one in map(Requirement, needed):
+        [lowest] = [bound.version for bound in one.specifier if bound.operator == ">="]
+        assert Version(pins[one.name]) == Version(lowest), one.name
 
 
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(shell, tmp_path):

@@ -364,7 +364,8 @@ def test_a_refresh_that_is_cancelled_through_the_api_publishes_nothing(
     command = "python", program("paused_report.py"), "refresh", registry.study, "--store", store
     with running(shell, log, *command, cwd=tmp_path, PREFECT_API_URL=api.base_url) as refresh:
         eventually(lambda: (tmp_path / "paused").exists() or refresh.poll() is not None)
-        [run] = find(api, "flow_runs", sort="START_TIME_DESC", limit=1)
+        is_running = {"state": {"type": {"any_": ["RUNNING"]}}}
+        [run] = find(api, "flow_runs", flow_runs=is_running, sort="START_TIME_DESC", limit=1)
         cancel(api, run)
         (tmp_path / "paused").unlink()
         assert refresh.wait(60) == 1

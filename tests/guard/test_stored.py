@@ -4,6 +4,7 @@ import math
 import re
 import tarfile
 import tomllib
+from codecs import BOM_UTF8
 from datetime import datetime
 from pathlib import Path
 
@@ -64,6 +65,17 @@ def test_stored_releases_open(store, golden):
         }
     )
     assert digests(store) == before
+
+
+def test_a_stored_release_gives_each_file_of_results_and_can_be_shown(store, command):
+    release = markcox.load_release(store)
+    files = [name for name in release.manifest["files"] if name.endswith(".csv")]
+    for_programs = [f for f in files if not (release.folder / f).read_bytes().startswith(BOM_UTF8)]
+    assert "estimates.csv" in for_programs and not list(release.folder.glob("*.parquet"))
+    for name in for_programs:
+        assert release.results(name[:-4]).write_csv() == (release.folder / name).read_text("utf-8")
+    shown = command("show store --intervals")
+    assert all(f"{ratio:.3f}" in shown for ratio in release.estimates["hazard_ratio"].drop_nulls())
 
 
 def test_an_altered_release_is_refused(store):

@@ -110,7 +110,7 @@ def test_a_subgroup_without_the_reference_goes_on(fit, gaps):
     assert estimates["status"][:2].to_list() == ["ok", "no events in the reference level"]
 
 
-@pytest.mark.parametrize("group_type", ["object", "str", "category"])
+@pytest.mark.parametrize("group_type", ["object", pd.StringDtype(na_value=np.nan), "category"])
 def test_a_pandas_frame_gives_the_same(fit, gaps, group_type):
     gaps = gaps.with_columns(pl.when(~SOME).then("group"), yes=pl.col("z") == 1)
     frame = pd.DataFrame(gaps.to_dict(as_series=False)).astype(

@@ -202,7 +202,7 @@ def test_sources_cannot_read_each_other(registry):
         ("drop table t", "one SELECT"),
         ("copy t to 'out.csv'", "one SELECT"),
         ("set threads = 1", "one SELECT"),
-        ("with gone as (delete from t returning id) from gone", "one SELECT"),
+        ("with gone as (delete from t returning id) from gone", "(one|needs a) SELECT"),
         ("-- nothing", "one SELECT"),
         ("from 'other.csv'", "no table 'other.csv'"),
         ("with \"other.csv\" as (from 'other.csv') from t", "no table 'other.csv'"),
