@@ -58,7 +58,7 @@ def _level_notes(
     text, levels = text.filter(levels.is_not_null()), levels.drop_nulls()
     if levels.n_unique() < text.n_unique():
         yield merged_note(column)
-    if column not in categorical and looks_numeric(levels).all():
+    if column not in categorical and _has_digits(levels) and looks_numeric(levels).all():
         yield Note(
             code="codes",
             text=f"{column} has leading zeros or very long numbers, so it was read as levels. If "
@@ -76,11 +76,11 @@ def infer(
 ) -> pl.Series:
     """The value of each distinct `text`, which is on so many `rows`."""
     text, rows = without_missing(distinct["text"], source, is_text=True), distinct["rows"]
-    strict = without_missing(text, source, is_text=False)  # less "unknown" and the like
-    if strict.is_null().all():
-        return _merged(text, rows)
     if is_yes_no(text.drop_nulls()):
         return decode(text, YES_NO)
+    strict = without_missing(text, source, is_text=False)  # less "unknown" and the like
+    if not _has_digits(strict):
+        return _merged(text, rows)
     is_number = looks_numeric(strict)
     if (dates := _as_dates(strict, is_number, column, source)) is not None:
         return dates
@@ -100,6 +100,11 @@ def infer(
     ):
         _refuse_strays(is_other, column)
     return _merged(text, rows)
+
+
+def _has_digits(text: pl.Series) -> bool:
+    """Every number and date has one, so most columns of levels need no further look."""
+    return text.str.contains(r"\p{N}").any()
 
 
 def _as_dates(

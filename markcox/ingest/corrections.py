@@ -3,6 +3,8 @@
 from itertools import accumulate
 from pathlib import Path
 
+import polars as pl
+
 from markcox.db.engine import Engine, read_parquet
 from markcox.errors import InputError
 from markcox.findings import Findings, Note, QualityCheck
@@ -134,6 +136,7 @@ def apply_corrections(fills: SourceTable, into: Path) -> tuple[dict[str, int], F
 
 def _correct(engine: Engine) -> list[tuple[str, int, int]]:
     """Makes `outcomes`, and returns the code, count and first row of each thing that was found."""
+    engine.store("alike_fills", _alike_fills(engine.step_frame("fill_hashes")))
     engine.step("shortlist")
     if not engine.value("select count(*) from shortlist"):
         engine.rows("create table outcomes (row_id bigint, set_aside varchar, share double)")
@@ -141,6 +144,21 @@ def _correct(engine: Engine) -> list[tuple[str, int, int]]:
     for step in _STEPS:
         engine.step(step)
     return engine.step("correction_counts")
+
+
+def _alike_fills(hashes: pl.DataFrame) -> pl.DataFrame:
+    """The rows whose content repeats, or whose prescription has a correction."""
+    ordered = hashes["content"].to_numpy(writable=True)
+    ordered.sort()  # several times as fast as DuckDB's sort, or its count of each value
+    repeated = pl.Series(ordered[1:][ordered[1:] == ordered[:-1]])
+    corrected = hashes["prescription"].filter(hashes["corrects"])
+    return (
+        hashes.lazy()
+        .with_columns(in_chain=pl.col("prescription").is_in(corrected.implode()))
+        .filter(pl.col("in_chain") | pl.col("content").is_in(repeated.implode()))
+        .select("row id", "in_chain")
+        .collect()
+    )
 
 
 def _compare_extracts(fills: SourceTable, feed: FeedReading) -> list[Note]:

@@ -14,8 +14,10 @@ from .corrections import define_source_fills
 def link(surgeries: SourceTable, fills: SourceTable) -> tuple[list[QualityCheck], list[Note]]:
     engine = fills.engine
     for table, source in (("surgery_ids", surgeries), ("fill_ids", fills)):
-        plain = pl.col("id").str.normalize("NFKC")  # DuckDB has no function for this
-        engine.store(table, source.ids.select(patient_id="id", plain_id=plain))
+        ids = source.ids["id"]
+        is_ascii = (ids.str.len_bytes() == ids.str.len_chars()).all()
+        plain = ids if is_ascii else ids.str.normalize("NFKC")  # DuckDB has no function for this
+        engine.store(table, pl.DataFrame({"patient_id": ids, "plain_id": plain}))
     engine.set_variables(match_ids=fills.source.match_ids)
     engine.step("linkage")
     near = engine.frame("from near_ids")

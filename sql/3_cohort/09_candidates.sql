@@ -1,5 +1,7 @@
 -- Reads: followup, opioid_timeline.  Makes: opioid_use, candidates.
 -- What the cohort's rules need to know of each patient. Windows include both their ends.
+set variable longest_stay = (select max(discharge_day) from followup);
+
 create or replace table opioid_use as
 select
     patient,
@@ -9,10 +11,13 @@ select
     min(day) filter (
         day between getvariable('initial_from') and discharge_day + getvariable('initial_to')
         and day <= last_day
-    ) as first_in_window,
-    count(*) filter (day > death_day) as fills_after_death
+    ) as first_in_window
 from opioid_timeline
 join followup using (patient)
+-- Most fills come after both windows, and it is quicker to leave them out before the join.
+where day <= greatest(
+    getvariable('naive_to'), getvariable('longest_stay') + getvariable('initial_to')
+)
 group by patient;
 
 create or replace table candidates as

@@ -2,6 +2,7 @@
 -- One row per patient and day: two prescriptions picked up together are one refill. If either
 -- dose is unknown, so is the day's: NaN carries that through the sum. Doses are added as whole
 -- millionths, so that the total is the same in any order.
+set disabled_optimizers = 'filter_pushdown';  -- the join is far slower with the filter inside it
 create or replace table fill_days as
 select
     patient,
@@ -12,3 +13,4 @@ from opioid_timeline
 join eligible using (patient)
 where day = initial_day or day > greatest(initial_day, 0) and day <= last_day
 group by all;
+reset disabled_optimizers;

@@ -1,5 +1,5 @@
--- Reads: surgery_rows, chosen_rows, tied, followup, opioid_use, included, refills, coverage,
--- enrolment_rows, enrolled.
+-- Reads: surgery_rows, chosen_rows, tied, followup, opioid_timeline, included, refills,
+-- coverage, enrolment_rows, enrolled.
 -- Makes: rows, one for each count in the report's data quality table and warnings.
 with merged as (  -- rows that differ only in their span of follow-up are one surgery
     select patient_id
@@ -30,8 +30,10 @@ counted as (
         count(*) filter (least(discharge_date, death_date) < surgery_date) as dates_out_of_order
     from surgery_rows
     union all by name
-    select count(*) as total, count(*) filter (fills_after_death > 0) as fills_after_death
-    from followup left join opioid_use using (patient)
+    select (select count(*) from followup) as total, count(distinct patient) as fills_after_death
+    from opioid_timeline
+    join (from followup where death_day is not null) using (patient)
+    where day > death_day
     union all by name
     select
         count(*) as total,

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
-_BLOCK_BYTES = 4_000_000
+_BLOCK_BYTES = 10_000_000
 _BLOCKS_AHEAD = 2  # are parsed while the last one is written
 
 

@@ -199,6 +199,8 @@ def _is_unchanged(table: SourceTable, distinct: Distinct, column: str, ids: pl.S
 def parse(table: SourceTable, column: str, kind: Kind, text: pl.Series) -> pl.Series:
     """Null where the text is not of that kind."""
     match kind:
+        case "id" if not text.str.contains(r"['.+=]").any():  # no spreadsheet has touched them
+            return text
         case "id":
             text = _without_exponent(text.str.strip_prefix("'"))
             is_rounded = text.str.contains(r"^\d(\.\d+)?[eE]\+\d+$").fill_null(False)

@@ -176,9 +176,10 @@ class SourceTable:
             f"select {', '.join(f'{key} as k{i}' for i, key in enumerate(keys))}, count(*) as rows "
             f"from {self.kept()} as raw group by all"
         )
-        values = self.engine.frame(f"select columns('^k')::varchar, rows from {table}")
-        texts = pl.exclude("rows").str.strip_chars().replace("", None)
-        return Distinct(table, list(keys), values.with_columns(texts))
+        *texts, rows = self.engine.frame(f"select columns('^k')::varchar, rows from {table}")
+        stripped = (text.str.strip_chars() for text in texts)
+        values = pl.DataFrame([*(text.set(text == "", None) for text in stripped), rows])
+        return Distinct(table, list(keys), values)
 
     def add_lookup(self, distinct: Distinct, outputs: pl.DataFrame) -> None:
         """`outputs` has a row for each of the distinct values, in their order."""

@@ -42,11 +42,10 @@ def is_spreadsheet_error(text: pl.Series) -> pl.Series:
 
 
 def without_missing(text: pl.Series, source: Source, *, is_text: bool) -> pl.Series:
-    bare = text.str.to_lowercase()
-    words = list(missing_words(source, is_text=is_text))
+    words = "|".join(map(pl.escape_regex, sorted(missing_words(source, is_text=is_text))))
     # A code such as -99 reads "-99.0" where the file stores it as a number.
-    is_listed = bare.is_in(words) | bare.str.strip_suffix(".0").is_in(words)
-    return text.set(is_listed | is_spreadsheet_error(text), None)
+    missing = rf"^(?:(?:{words})(?:\.0)?|(?i:{SPREADSHEET_ERROR}))$"
+    return text.set(text.str.to_lowercase().str.contains(missing), None)
 
 
 def decode(text: pl.Series, meanings: dict[str, str] | dict[str, bool]) -> pl.Series:
