@@ -63,7 +63,10 @@ def predictions(
     grid = np.linspace(0, max(asked), _DAYS_IN_A_PLOT + 1).tolist()
     probabilities = incidence = density = None
     if fit.settings.method != "rates":  # which says nothing about any one gap
-        probabilities, incidence = (fit.predict(profiles, on, cuts=cuts) for on in (asked, grid))
+        both = fit.predict(profiles, asked + grid, cuts=cuts)  # one call does the shared work once
+        outcomes = both.height // len(profiles) // len(asked + grid)
+        is_asked = pl.int_range(pl.len()).over("profile") < len(asked) * outcomes
+        probabilities, incidence = both.filter(is_asked), both.filter(~is_asked)
     if fit.counts.unknown_marks < fit.counts.events or fit.settings.marks:
         density = fit.mark_density(profiles, asked)
     return InferenceResults(

@@ -115,7 +115,7 @@ def join(
             blocks = [pooling @ np.vstack(blocks)]
         start = 0
         for block in blocks:
-            influences[:, place, start : start + len(block)] = block.T
+            influences[:, place, start : start + len(block)] = block.astype(np.float32).T
             start += len(block)
         if solution is None or (data.degree and window.mark is not None):
             return one, None

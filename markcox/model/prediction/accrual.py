@@ -104,11 +104,12 @@ class Accrual:
         if self._ratios is not None:
             slope = np.outer(profile.z, self.jumps(profile) @ g) - data.design.z.T @ expected
             solution = self._ratios.solution
+            projection, is_narrow = solution.curvature.inverse, slope.shape[1] < len(slope)
             blocks = cluster_residuals(
-                data, solution.point, solution.events, solution.curvature.inverse,
-                self._ratios.is_marked,
+                data, solution.point, solution.events,
+                projection @ slope if is_narrow else projection, self._ratios.is_marked,
             )  # fmt: skip
-            found += np.vstack([block @ slope for block in blocks])
+            found += np.vstack([block if is_narrow else block @ slope for block in blocks])
         return found
 
     @cached_property

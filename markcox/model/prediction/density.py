@@ -26,17 +26,21 @@ def mark_density(
 def _density(
     apart: FloatArray, unit: FloatArray, jump: FloatArray, widths: FloatArray
 ) -> FloatArray:
-    from scipy.ndimage import gaussian_filter1d  # slow to import
-
     reach = 1.05 * np.quantile(apart, _NEAR_IN_TIME, method="higher") or 1e-12
     nearness = KERNELS["epanechnikov"](apart / reach)
     weight = nearness * jump
-    shares = np.histogram(unit, _EDGES, weights=weight / weight.sum())[0]
+    shares = np.histogram(unit, len(widths), (0, 1), weights=weight / weight.sum())[0]
     # Silverman's bandwidth, in cells.
     near = unit[nearness > 0]
     spread = min(near.std(), np.ptp(np.quantile(near, [0.25, 0.75])) / 1.34 or np.inf)
     cells = 0.9 * spread * len(near) ** -0.2 * len(shares)
     # We smooth the cells' widths in the same way, or a steep transform would bias the ends.
-    smooth = gaussian_filter1d([shares, widths], np.clip(cells, 1, len(shares)), mode="constant")
-    density = smooth[0] / smooth[1]
+    density = np.divide(*(_blurred(one, np.clip(cells, 1, len(one))) for one in (shares, widths)))
     return density * shares.sum() / (density @ widths or 1)
+
+
+def _blurred(cells: FloatArray, deviation: float) -> FloatArray:
+    """By a normal curve, out to four deviations. SciPy's own filter is slow to import."""
+    reach = int(4 * deviation + 0.5)
+    curve = np.exp(-0.5 * (np.arange(-reach, reach + 1) / deviation) ** 2)
+    return np.convolve(cells, curve)[reach:-reach]

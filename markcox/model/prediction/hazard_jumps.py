@@ -67,8 +67,8 @@ class Units:
         self.row, self.sign = by_subject.indices, by_subject.data  # for each subject
 
     def add_up(self, blocks: Iterable[FloatArray]) -> FloatArray:
-        """From blocks of clusters."""
-        whole = np.vstack(list(blocks))
+        """From blocks of clusters, in the single precision that `Increments` works in."""
+        whole = np.vstack(list(blocks), dtype=np.float32)
         return self._of_clusters @ whole if self.are_shared else whole
 
 

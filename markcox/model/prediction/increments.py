@@ -52,7 +52,7 @@ class _Cells:
         self._totals = risk_sets.totals(risk)
         gaps = risk_sets.last_at_risk
         at_risk = gaps.data * risk[gaps.row]
-        by_time = csr_array((at_risk, (gaps.col, gaps.row)), gaps.shape[::-1])
+        by_time = csr_array((at_risk, gaps.col, risk_sets.starts), gaps.shape).T
         self._sums = risk_sets.accumulate_backward(by_time @ data.design.z)  # S0 times Zbar
         places = (risk_sets.time_of_event, np.arange(len(keys)))
         self._by_time = csr_array((self.increment / self._totals[places[0]], places))
@@ -96,7 +96,12 @@ class Increments:
         self.size = np.concatenate([none * 1.0, *(cells.increment for cells in self._cells)])
         self.part = np.repeat(np.arange(len(sizes)), sizes)
         if self._cells:
-            self._residuals = hstack([one.observed_and_at_risk for one in self._cells], "csr")
+            whole = hstack([one.observed_and_at_risk for one in self._cells], "csr")
+            # Each column is scaled to at most 1, which single precision can hold.
+            self._largest = np.full(whole.shape[1], 1e-300)
+            np.maximum.at(self._largest, whole.indices, np.abs(whole.data))
+            scaled = (whole.data / self._largest[whole.indices]).astype(np.float32)
+            self._residuals = csr_array((scaled, whole.indices, whole.indptr), whole.shape)
         for cells in self._cells:
             del cells.observed_and_at_risk
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
@@ -115,13 +120,18 @@ class Increments:
                 through_weights.append(cells.weight_slopes @ by_cell[span])
         if known is not None and through_weights:
             through_fits.append((units.of_subjects @ known.influence, np.sum(through_weights, 0)))
-        found = self._residuals @ np.vstack(tables)
         # Single precision halves the time, and moves a standard error by under a millionth. Each
         # prediction's slopes are scaled to at most 1, so that none is too small or large for it.
-        slopes = np.vstack([slope for _, slope in through_fits])
-        scale = np.abs(slopes).max(axis=0, initial=1e-300)
-        slopes = (slopes / scale).astype(np.float32)
+        tables = [
+            table * self._largest[end - len(table) : end, None]
+            for table, end in zip(tables, np.cumsum(list(map(len, tables))), strict=True)
+        ]
+        tables += [slope for _, slope in through_fits]
+        scale = np.max([np.abs(table).max(axis=0, initial=1e-300) for table in tables], axis=0)
+        slopes = np.vstack([(table / scale).astype(np.float32) for table in tables])
+        split = len(self._largest)
+        found = self._residuals @ slopes[:split]
         for rows in spans(units.count, _UNITS_A_BLOCK):
             block = np.hstack([own[rows] for own, _ in through_fits], dtype=np.float32)
-            found[rows] += (block @ slopes) * scale
-        return found
+            found[rows] += block @ slopes[split:]
+        return found * scale

@@ -87,19 +87,20 @@ class TieCheck:
         return baseline
 
     def _find_stretch(self) -> float:
-        from scipy.optimize import brentq  # slow to import
-
         def excess(stretch: float) -> float:
             chance = np.outer(self._baseline(stretch), np.exp(stretch * self._score))
             chance[self._is_heavy] = -np.expm1(-chance[self._is_heavy])
             return float((self._at_risk * chance).sum(axis=0) @ self._score - self._observed)
 
-        low = None
+        low = _STRETCHES[0]
         for high in _STRETCHES:
             if excess(high) >= 0:
-                return high if low is None else brentq(excess, low, high, xtol=1e-3)
+                break
             low = high
-        return high
+        while high - low > 1e-3:  # by halving, since SciPy's root finders are slow to import
+            middle = (low + high) / 2
+            low, high = (low, middle) if excess(middle) >= 0 else (middle, high)
+        return (low + high) / 2
 
 
 def _binned(scores: FloatArray, weights: FloatArray) -> tuple[FloatArray, FloatArray, IntArray]:

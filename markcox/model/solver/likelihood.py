@@ -140,7 +140,7 @@ class LikelihoodAt:
         return np.block([[m0, m1], [m1, m2]]) * np.outer(free, free)
 
     def score_residuals(self, projection: FloatArray) -> Iterator[FloatArray]:
-        """Each subject's residual U, times `projection` (of p columns), in blocks of subjects.
+        """Each subject's residual U, times `projection` (of up to p columns), in blocks.
 
         U is the sum of this over the subject's gaps, where X is the time at which the gap ends:
 
@@ -236,8 +236,8 @@ class LikelihoodAt:
         for node, basis in enumerate(self._basis.T):
             at_node, part = means[:, node], np.tensordot(basis, parts, 1)
             for block in row_blocks(at_node):
-                at_node[block] = at_node[block] @ part
-        return means
+                at_node[block, : part.shape[1]] = at_node[block] @ part
+        return np.ascontiguousarray(means[:, :, : projection.shape[1]])
 
 
 def _by_basis(basis: FloatArray, by_node: FloatArray) -> FloatArray:
