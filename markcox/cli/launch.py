@@ -7,22 +7,18 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
-from importlib import import_module
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from markcox.errors import InputError
 from markcox.pipeline import progress
 from markcox.pipeline.faults import until_sources_settle
+from markcox.pipeline.helper import helper_process
 from markcox.pipeline.server_child import ServerChild, server_child
 from markcox.text import quoted
 
-_LATE_LIBRARIES = (
-    "scipy.optimize",
-    "scipy.ndimage",
-    "matplotlib.backends.backend_agg",
-    "docx",
-    "xlsxwriter",
-)
+if TYPE_CHECKING:
+    from markcox.study import Study
 
 
 @dataclass(frozen=True)
@@ -57,17 +53,22 @@ def prefect_flow(name: str, child: ServerChild | None) -> Iterator[Callable[...,
         from markcox.flows.runtime.server import prefect_api
 
     def load_the_rest() -> None:
+        from markcox import report
+
         getattr(flows, name)
-        import_late_libraries()
+        report.warm_up()
 
     with prefect_api(child=child, meanwhile=load_the_rest):
         yield getattr(flows, name)
 
 
-def import_late_libraries() -> None:
-    """The later steps import these for themselves. This does it while a core is idle."""
-    for module in _LATE_LIBRARIES:
-        import_module(module)
+def _helper(study: "Study", options: RunOptions) -> AbstractContextManager[None]:
+    """Only a study with predictions has enough work to pay for a second process."""
+    from markcox.model.threads import tasks_at_once
+
+    has_room = options.dask is None and options.workers != 1 and tasks_at_once(0) > 1
+    is_wanted = study.prediction and has_room
+    return helper_process("markcox.pipeline.steps") if is_wanted else nullcontext()
 
 
 def run_study(study: Path, out: Path, options: RunOptions) -> None:
@@ -75,13 +76,14 @@ def run_study(study: Path, out: Path, options: RunOptions) -> None:
         from markcox.pipeline.plan import find_inputs
         from markcox.study import load_study
 
-        find_inputs(load_study(study))
+        find_inputs(loaded := load_study(study))
         if options.direct:
-            from markcox.pipeline import direct
+            with _helper(loaded, options):
+                from markcox.pipeline import direct
 
-            direct.run_study(study, out, options.workers)
+                direct.run_study(study, out, options.workers)
         else:
-            with prefect_flow("run_study", child) as flow:
+            with prefect_flow("run_study", child) as flow, _helper(loaded, options):
                 flow(study, out, options.workers, options.dask)
     progress.say(f"Open {out / 'report.html'}, or see all ratios with: markcox show {quoted(out)}")
     progress.say("Everything there can be shared, except patient_level/.")
@@ -97,9 +99,10 @@ def refresh_study(study: Path, store: Path, accept: bool, options: RunOptions) -
         with refresh.open_refresh(study, store, options.workers, accept) as (candidate, output):
             if (outcome := refresh.known_outcome(candidate)) or not options.direct:
                 return outcome
-            from markcox.pipeline import direct
+            with _helper(candidate.plan.study, options):
+                from markcox.pipeline import direct
 
-            return direct.make_release(candidate, output)
+                return direct.make_release(candidate, output)
 
     # Only a copy shows whether a database has changed, and the flow would make a second one.
     is_left_to_flow = not options.direct and selections_of(load_study(study))
@@ -107,7 +110,11 @@ def refresh_study(study: Path, store: Path, accept: bool, options: RunOptions) -
         if not is_left_to_flow and (outcome := without_prefect()):
             refresh.announce(outcome)
         else:
-            with head_start(options) as child, prefect_flow("refresh_study", child) as flow:
+            with (
+                head_start(options) as child,
+                prefect_flow("refresh_study", child) as flow,
+                _helper(load_study(study), options),
+            ):
                 flow(study, store, options.workers, options.dask, accept)
 
 

@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option, Typer
 
 from markcox.errors import InputError
 from markcox.pipeline import faults, progress
+from markcox.pipeline.helper import tune_memory
 
 from . import launch, signals
 from .launch import RunOptions
@@ -199,7 +200,7 @@ app.command()(simulate)
 
 
 def main() -> None:
-    gc.set_threshold(100_000)  # imports make many objects, and little garbage
+    tune_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a log's encoding may lack a label's letters
             stream.reconfigure(errors="replace")

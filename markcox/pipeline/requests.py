@@ -43,26 +43,36 @@ def check_requests(data: ModelData, inference: Inference, prediction: Prediction
 
 
 def run_requests(
-    fit: FittedModel, inference: Inference, prediction: Prediction | None
+    fit: FittedModel,
+    inference: Inference,
+    prediction: Prediction | None,
+    with_predictions: bool = True,
 ) -> InferenceResults:
     """The parts share no fits, so they run side by side. The slowest starts first."""
     parts = [
-        partial(_predictions, fit, prediction),
+        *[partial(run_predictions, fit, prediction)] * with_predictions,
         partial(_checks_and_totals, fit, inference, prediction),
         partial(_tests_and_curves, fit, inference),
     ]
-    # A large study's fits fill the cores as it is, and its parts together could fill the memory.
-    if fit.data.working_bytes > _SMALL_STUDY_BYTES:
-        found = [part() for part in parts]
-    else:
-        found = map_on_cores(lambda part: part(), parts, fit.data.working_bytes)
+    if not is_small(fit):
+        return merged([part() for part in parts])
+    return merged(map_on_cores(lambda part: part(), parts, fit.data.working_bytes))
+
+
+def is_small(fit: FittedModel) -> bool:
+    """A large study's fits fill the cores as it is, and its parts together could fill memory."""
+    return fit.data.working_bytes <= _SMALL_STUDY_BYTES
+
+
+def merged(parts: list[InferenceResults]) -> InferenceResults:
     filled: dict[str, Any] = {
-        name: value for one in found for name, value in vars(one).items() if value is not None
+        name: value for one in parts for name, value in vars(one).items() if value is not None
     }
-    return InferenceResults(**filled | {"why_not": found[1].why_not})
+    filled["why_not"] = {name: reason for one in parts for name, reason in one.why_not.items()}
+    return InferenceResults(**filled)
 
 
-def _predictions(fit: FittedModel, asked: Prediction | None) -> InferenceResults:
+def run_predictions(fit: FittedModel, asked: Prediction | None) -> InferenceResults:
     if asked is None:
         return InferenceResults()
     return replace(

@@ -22,6 +22,7 @@ from markcox.model.bandwidth import choice
 from markcox.model.fitted import FittedModel
 from markcox.model.imputation.pooled import fit_imputations
 from markcox.model.imputation.stacked import prepare_imputations
+from markcox.model.inference_results import InferenceResults
 from markcox.model.settings import ModelSettings
 from markcox.model.threads import at_most, tasks_at_once
 from markcox.releases import release
@@ -29,11 +30,13 @@ from markcox.report.text.markdown import attrition_markdown, results_markdown
 from markcox.report.text.summary import summarise_run
 from markcox.storage.cache import Entry, Filler, build_entry, cache_key, looking_up, save_value
 from markcox.storage.files import PATIENT_LEVEL, make_private, remove_tree, write_json
+from markcox.study import Study
 
 from . import progress
 from .handles import Analysis, MarkFit, MarkToFit, PreparedModel, Records, StagedReport, load_fit
+from .helper import hand_over
 from .plan import Plan
-from .requests import run_requests
+from .requests import is_small, merged, run_predictions, run_requests
 
 _NOT_IN_MODEL_DATA = ("marks", "bandwidth", "bandwidth_grid", "confidence")
 
@@ -125,7 +128,7 @@ def run_inference(plan: Plan, fits: list[MarkFit]) -> Analysis:
     study, model = plan.study, fits[0].mark.model
 
     def fill(into: Path) -> None:
-        save_value(run_requests(load_fit(fits), study.inference, study.prediction), into)
+        save_value(_requested(study, fits), into)
 
     asked = study.model_dump(include={"inference", "prediction"})
     key = cache_key("inference", model.identity, asdict(model.settings), asked)
@@ -138,6 +141,24 @@ def run_inference(plan: Plan, fits: list[MarkFit]) -> Analysis:
         "windows": [asdict(one.mark.window) for one in fits],
     }
     return Analysis(study, model.records, fits, inference, plan.manifest() | {"used": used})
+
+
+def _requested(study: Study, fits: list[MarkFit]) -> InferenceResults:
+    fit, half = load_fit(fits), max(tasks_at_once(0) // 2, 1)
+    the_rest = is_small(fit) and hand_over(partial(_all_but_predictions, study, fits, half))
+    if not the_rest:
+        return run_requests(fit, study.inference, study.prediction)
+    with at_most(half):
+        predicted = run_predictions(fit, study.prediction)
+    report.warm_up()
+    return merged([predicted, the_rest()])
+
+
+def _all_but_predictions(study: Study, fits: list[MarkFit], workers: int) -> InferenceResults:
+    with at_most(workers):
+        return run_requests(
+            load_fit(fits), study.inference, study.prediction, with_predictions=False
+        )
 
 
 def write_report(analysis: Analysis, staging: Path) -> StagedReport:

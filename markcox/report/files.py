@@ -7,7 +7,7 @@ import polars as pl
 
 from markcox.report.figures.chart import BROAD
 from markcox.report.figures.drawing.sketch import Sketch
-from markcox.report.formats.html import render
+from markcox.report.formats.html import compile_templates, render
 from markcox.report.formats.save import save_table
 from markcox.report.formats.table import Table
 from markcox.storage.frames import write_frame
@@ -29,6 +29,18 @@ class DrawnCharts:
 class PageSection:
     heading: Heading | None  # the opening has none
     blocks: list[Block | DrawnCharts] = field(default_factory=list)
+
+
+def warm_up() -> None:
+    """Loads the libraries, fonts and templates of a report, for a caller that is only waiting."""
+    from . import sections  # noqa: F401
+    from .figures.drawing import fonts, save  # noqa: F401
+    from .formats import excel, word  # noqa: F401
+
+    compile_templates()
+    with fonts.house_style():
+        for is_bold in (False, True):
+            fonts.typeset("0", 8, is_bold)
 
 
 def write_report(results: RunResults, into: Path) -> None:

@@ -50,8 +50,12 @@ def compared_with(term: Term, words: Wording) -> str:
 
 
 def level_series(frame: pl.DataFrame, term: Term, words: Wording) -> Series:
+    """Each level's rows by ascending mark, with the non-mark-specific model last."""
+    own = np.flatnonzero(frame["covariate"].to_numpy() == term.name)
+    own = own[np.argsort(frame["mark"].to_numpy()[own])]
+    levels = frame["level"].to_numpy()[own]
     return [
-        (words.level(term.name, level or ""), of_coefficient(frame, term.name, level))
+        (words.level(term.name, level or ""), frame[own[levels == level]])
         for level in term.compared_levels
     ]
 
@@ -80,12 +84,6 @@ def series_panels(
         )
         for part, group in enumerate(groups, start=1)
     ]
-
-
-def of_coefficient(frame: pl.DataFrame, name: str, level: str | None) -> pl.DataFrame:
-    """Its rows by ascending mark, with the non-mark-specific model last."""
-    wanted = (pl.col("covariate") == name) & pl.col("level").eq_missing(level)
-    return frame.filter(wanted).sort("mark", nulls_last=True)
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,16 @@ from functools import cache, lru_cache
 from threading import RLock
 
 import matplotlib.style
-from matplotlib.backends.backend_agg import RendererAgg
-from matplotlib.font_manager import FontProperties, get_font_names
+from matplotlib.backends.backend_agg import get_hinting_flag
+from matplotlib.font_manager import FontProperties, findfont, get_font, get_font_names
+from matplotlib.ft2font import FT2Font
 from matplotlib.markers import CARETDOWN, CARETUP
 from matplotlib.path import Path
 
 from markcox.report.figures.plot import DOWN, GREY, INK, UP
 
 DPI = 200
+SUBPIXELS = 64  # in a pixel, as FreeType counts
 _OTHER_SCRIPTS = (
     "Noto Sans CJK JP",
     "Microsoft YaHei",
@@ -54,18 +56,25 @@ def house_style() -> Iterator[None]:
         yield
 
 
+def typeset(text: str, size: float, is_bold: bool) -> FT2Font:
+    """The font, holding this text. That is five times as fast as Matplotlib's own drawing of it."""
+    font = get_font(_font_files(is_bold))
+    font.set_size(size, DPI)
+    font.set_text(text, flags=get_hinting_flag())
+    return font
+
+
 @cache
-def font(size: float, is_bold: bool) -> FontProperties:
-    return FontProperties(size=size, weight="bold" if is_bold else "normal")
+def _font_files(is_bold: bool) -> list[str]:
+    """Each supplies the characters that those before it lack."""
+    weight = "bold" if is_bold else "normal"
+    return [findfont(FontProperties(family=[family], weight=weight)) for family in families()[:-1]]
 
 
 @lru_cache(4096)
 def text_width(text: str, size: float = 8, is_bold: bool = False) -> float:
     """In points."""
-    pixels, _, _ = RendererAgg(1, 1, DPI).get_text_width_height_descent(
-        text, font(size, is_bold), ismath=False
-    )
-    return pixels * 72 / DPI
+    return typeset(text, size, is_bold).get_width_height()[0] / SUBPIXELS * 72 / DPI
 
 
 def marker_name(marker: str) -> str | int:

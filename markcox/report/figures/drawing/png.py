@@ -6,13 +6,13 @@ from functools import lru_cache
 
 import numpy as np
 from matplotlib.backends.backend_agg import RendererAgg
-from matplotlib.colors import to_rgba
+from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, Bbox
 
 from markcox.report.figures.plot import WHITE
 
-from .fonts import DPI, font, marker_outline, text_width
+from .fonts import DPI, SUBPIXELS, marker_outline, typeset
 from .sketch import Areas, Lettering, Sketch, Strokes
 
 _PIXELS = DPI / 72  # in a point
@@ -34,30 +34,28 @@ def paint(sketch: Sketch) -> np.ndarray:
 
 
 def _write(renderer: RendererAgg, shape: Lettering) -> None:
-    stamp = _stamp(shape.text, shape.size, shape.is_bold, shape.colour)
-    margin = len(stamp) // 3
-    back = margin + _BEFORE_ANCHOR[shape.anchor] * (stamp.shape[1] - 2 * margin)
+    if not shape.text.strip():
+        return
+    stamp, below = _stamp(shape.text, shape.size, shape.is_bold, shape.colour)
+    back = _BEFORE_ANCHOR[shape.anchor] * stamp.shape[1]
     x, y = shape.x * _PIXELS, renderer.height - shape.y * _PIXELS
     if shape.is_upright:
-        stamp, x, y = np.rot90(stamp), x - 2 * margin, y - back
+        stamp, x, y = np.rot90(stamp), x + below - len(stamp), y - back
     else:
-        x, y = x - back, y - margin
+        x, y = x - back, y - below
     renderer.draw_image(renderer.new_gc(), round(x), round(y), stamp[::-1])
 
 
 @lru_cache(512)
-def _stamp(text: str, size: float, is_bold: bool, colour: str) -> np.ndarray:
-    """Most texts recur in every panel, and drawing one is slow, so each is drawn once.
-
-    A third of the stamp's height lies below the baseline, and as much on each side of the text.
-    """
-    margin = round(0.6 * size * _PIXELS)
-    width = round(text_width(text, size, is_bold) * _PIXELS)
-    renderer = RendererAgg(width + 2 * margin, 3 * margin, DPI)
-    pen = renderer.new_gc()
-    pen.set_foreground(colour)
-    renderer.draw_text(pen, margin, 2 * margin, text, font(size, is_bold), 0)
-    return np.array(renderer.buffer_rgba())
+def _stamp(text: str, size: float, is_bold: bool, colour: str) -> tuple[np.ndarray, float]:
+    """The text's picture, and its rows below the baseline. Most texts recur in every panel."""
+    font = typeset(text, size, is_bold)
+    font.draw_glyphs_to_bitmap()
+    ink = np.asarray(font.get_image())
+    stamp = np.empty((*ink.shape, 4), np.uint8)
+    stamp[..., :3], stamp[..., 3] = np.round(np.multiply(to_rgb(colour), 255)), ink
+    above = (font.get_width_height()[1] - font.get_descent()) / SUBPIXELS
+    return stamp, len(ink) - 1 - round(above)
 
 
 def _trace(renderer: RendererAgg, shape: Strokes | Areas, to_pixels: Affine2D) -> None:
@@ -85,6 +83,8 @@ def _trace(renderer: RendererAgg, shape: Strokes | Areas, to_pixels: Affine2D) -
 
 def joined(shape: Strokes | Areas) -> Path:
     """The shape's runs as one path."""
+    if len(shape.runs) == 1:
+        return Path(shape.runs[0])
     codes = np.full(sum(map(len, shape.runs)), Path.LINETO, Path.code_type)
     codes[np.cumsum([0, *map(len, shape.runs[:-1])])] = Path.MOVETO
     return Path(np.vstack(shape.runs), codes)
