@@ -3,8 +3,10 @@ VENV := .venv
 PINS := constraints.txt
 TOOLS := dev
 BIN := $(VENV)/bin
-# Python compiles just the modules that are used, once, which is far quicker than pip compiling all.
-INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint $(PINS) --editable
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint $(PINS)
+# uv takes a tenth of pip's time, but does not read pip's settings. If it finds no index, pip goes on.
+install = $(PIP) uv && $(BIN)/uv pip install --quiet --python $(BIN)/python --constraint $(PINS) \
+	--editable $(1) || $(PIP) --editable $(1)
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-oldest lint pytest
@@ -39,9 +41,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml $(PINS) | $(BIN)/python
-	$(INSTALL) .
+	$(call install,.)
 	touch $@
 
 $(VENV)/.installed-$(TOOLS): pyproject.toml $(PINS) | $(BIN)/python
-	$(INSTALL) ".[$(TOOLS)]"
+	$(call install,".[$(TOOLS)]")
 	touch $@ $(VENV)/.installed

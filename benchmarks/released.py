@@ -13,7 +13,8 @@ def unpack_release(folder: Path) -> dict[str, str]:
     """Returns an environment in which this Python imports the release as markcox."""
     archive = subprocess.check_output(["git", "archive", RELEASE], cwd=Path(__file__).parent.parent)
     with tarfile.open(fileobj=BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
+        files.extraction_filter = lambda member, path: member  # it is our own archive
+        files.extractall(folder)
     for inner in ("flows", "sql"):  # as an install lays them out
         (folder / inner).rename(folder / "markcox" / inner)
     return os.environ | {"PYTHONPATH": str(folder)}

@@ -26,7 +26,9 @@ pytestmark = pytest.mark.skipif(os.name == "nt", reason="these tests stop proces
 
 # Loaded by every Python process that the tests start. It notes and stops any reach past loopback.
 WATCH = """
-import os, sys
+import gc, os, sys
+
+gc.set_threshold(700_000)  # as markcox does, since it speeds up importing Prefect
 
 def note(line):
     with open(os.path.join(os.path.dirname(__file__), "seen.log"), "a") as file:
