@@ -4,6 +4,7 @@ from pathlib import Path
 
 from prefect import flow, unmapped
 from prefect.futures import PrefectFuture
+from prefect.utilities.annotations import quote
 
 from markcox.flows import tasks
 from markcox.flows.runtime.guards import FLOW_OPTIONS, guarded_flow, named_after
@@ -38,7 +39,8 @@ def run_study(
     return output.folder
 
 
-def analyse(plan: Plan) -> PrefectFuture[Analysis]:
+def analyse(whole_plan: Plan) -> PrefectFuture[Analysis]:
+    plan = quote(whole_plan)  # or Prefect would search it for futures, at every task
     records = tasks.ingest_records.submit(plan)  # DuckDB SQL
     cohort = tasks.select_cohort.submit(plan, records)  # DuckDB SQL
     gaps = tasks.build_gap_table.submit(plan, cohort)  # Polars

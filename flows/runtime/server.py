@@ -23,6 +23,12 @@ from markcox.pipeline.server_child import NO_TELEMETRY, ServerChild, server_chil
 LOOPBACK = "127.0.0.1"
 USUAL_PORT = 4200
 _STOP_SECONDS = 20
+# A run uses no blocks, and registering them imports every installed integration. With the second
+# setting on, Prefect would note them as registered, and the user's next server would lack them.
+_NO_BLOCKS = {
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+}
 
 
 @contextmanager
@@ -53,7 +59,8 @@ def prefect_api(
         )
     port = _free_port(port, USUAL_PORT if scheduling else 0)
     changes = _settings_for(settings, port)
-    orders = {"is_temporary": not scheduling, "port": port, "environment": changes}
+    for_server = changes if scheduling else changes | _NO_BLOCKS
+    orders = {"is_temporary": not scheduling, "port": port, "environment": for_server}
     with (
         nullcontext(child) if child else server_child() as started,
         _environment(NO_TELEMETRY | changes),

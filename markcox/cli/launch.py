@@ -55,7 +55,7 @@ def prefect_flow(name: str, child: ServerChild | None) -> Iterator[Callable[...,
     def load_the_rest() -> None:
         from markcox import report
 
-        getattr(flows, name)
+        getattr(flows, name).serialize_parameters({"out": Path()})  # the first call is slow
         report.warm_up()
 
     with prefect_api(child=child, meanwhile=load_the_rest):

@@ -37,6 +37,7 @@ UNDETERMINED = "the data cannot tell it apart from other effects"
 HEAVY_TIES = "ties are too heavy for this profile, which biases the value: use finer times"
 ALMOST_EVERYONE = "a few subjects whose hazard cannot be estimated count as having no event"
 BORROWED = "partly from the non-mark-specific model: at some marks, a coefficient has no estimate"
+NO_KNOWN_MARKS = "no event with a known mark"
 NO_PREDICTION = "a coefficient that this profile needs cannot be estimated"
 PAST_FOLLOW_UP = "past the longest gap"
 

@@ -181,6 +181,7 @@ def test_the_demo_runs_on_a_temporary_server_that_it_stops(shell, home, seen, tm
     assert ports
     assert not any(map(is_open, ports))
     assert b"Fit at mark 450" in b"".join(path.read_bytes() for path in home.glob("prefect.db*"))
+    assert not (home / "memo_store.toml").exists()  # which would stop a later server adding blocks
 
 
 @pytest.mark.parametrize("stop", ["SIGTERM", "SIGKILL"])

@@ -280,3 +280,14 @@ def test_ties_that_bias_nothing_are_not_flagged(fit):
     gaps = rounded_up(4, 2000).drop("subject", "x").join(pl.DataFrame({"z": [0, 1]}), how="cross")
     found = fit(gaps.with_row_index("subject"), ["z"], [0.25], bandwidth=0.2).predict({}, [4, 12])
     assert set(found["status"]) == {status.OK}
+
+
+@pytest.mark.filterwarnings("ignore::markcox.FitWarning")
+def test_a_stratum_with_no_known_mark_says_why_it_has_no_density():
+    site = pl.when(pl.col("subject") % 2 == 0).then(pl.lit("a")).otherwise(pl.lit("b"))
+    gaps = markcox.simulate_gaps(400).with_columns(site=site, mark=pl.when(site == "a").then("mark"))
+    result = markcox.fit(gaps, ["z"], [0.5], bandwidth=0.3, strata="site")
+    known, unknown = (result.mark_density({"site": one}, [0.5]) for one in "ab")
+    assert known["density"].null_count() == 0 and set(known["status"]) == {"ok"}
+    assert unknown["density"].is_null().all()
+    assert set(unknown["status"]) == {"no event with a known mark"}

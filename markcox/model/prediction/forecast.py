@@ -106,6 +106,8 @@ class Forecast:
             jump[data.timeline.slot_stratum[data.events.slot] != population.stratum] = 0
             marks, density = mark_density(data, jump, self._days)
             densities.append(density)
+        is_empty = np.isnan(densities).all(axis=2) & (self._statuses == status.OK)
+        self._statuses = np.where(is_empty, status.NO_KNOWN_MARKS, self._statuses)
         return self._frames(pl.DataFrame({"mark": marks}), "density", np.array(densities))
 
     def _relative_risks(
