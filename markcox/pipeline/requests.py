@@ -46,14 +46,15 @@ def run_requests(
     fit: FittedModel,
     inference: Inference,
     prediction: Prediction | None,
-    with_predictions: bool = True,
+    share: slice = slice(None),
 ) -> InferenceResults:
-    """The parts share no fits, so they run side by side. The slowest starts first."""
+    """The parts share no fits, so they run side by side. `share` picks some of them."""
     parts = [
-        *[partial(run_predictions, fit, prediction)] * with_predictions,
-        partial(_checks_and_totals, fit, inference, prediction),
+        partial(_predictions, fit, prediction),
+        partial(_hazards_check, fit, inference),
         partial(_tests_and_curves, fit, inference),
-    ]
+        partial(_checks_and_totals, fit, inference, prediction),
+    ][share]
     if not is_small(fit):
         return merged([part() for part in parts])
     return merged(map_on_cores(lambda part: part(), parts, fit.data.working_bytes))
@@ -64,6 +65,12 @@ def is_small(fit: FittedModel) -> bool:
     return fit.data.working_bytes <= _SMALL_STUDY_BYTES
 
 
+def halves(fit: FittedModel) -> tuple[slice, slice]:
+    """Two shares that take about as long. Predictions grow more slowly than the other parts."""
+    first = 1 if fit.data.working_bytes < _SMALL_STUDY_BYTES / 10 else 2
+    return slice(first), slice(first, None)
+
+
 def merged(parts: list[InferenceResults]) -> InferenceResults:
     filled: dict[str, Any] = {
         name: value for one in parts for name, value in vars(one).items() if value is not None
@@ -72,7 +79,7 @@ def merged(parts: list[InferenceResults]) -> InferenceResults:
     return InferenceResults(**filled)
 
 
-def run_predictions(fit: FittedModel, asked: Prediction | None) -> InferenceResults:
+def _predictions(fit: FittedModel, asked: Prediction | None) -> InferenceResults:
     if asked is None:
         return InferenceResults()
     return replace(
@@ -93,8 +100,11 @@ def _tests_and_curves(fit: FittedModel, inference: Inference) -> InferenceResult
         splines=fit.splines() if any(term.spline for term in fit.terms) else None,
         joint_tests=fit.joint_tests(inference.joint_tests) if inference.joint_tests else None,
         covariance=covariances(fit) if inference.covariance else None,
-        hazards_check=fit.check_hazards() if inference.check_hazards else None,
     )
+
+
+def _hazards_check(fit: FittedModel, inference: Inference) -> InferenceResults:
+    return InferenceResults(hazards_check=fit.check_hazards() if inference.check_hazards else None)
 
 
 def _averages(fit: FittedModel, asked: Prediction) -> pl.DataFrame:

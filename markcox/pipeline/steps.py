@@ -36,7 +36,7 @@ from . import progress
 from .handles import Analysis, MarkFit, MarkToFit, PreparedModel, Records, StagedReport, load_fit
 from .helper import hand_over
 from .plan import Plan
-from .requests import is_small, merged, run_predictions, run_requests
+from .requests import halves, is_small, merged, run_requests
 
 _NOT_IN_MODEL_DATA = ("marks", "bandwidth", "bandwidth_grid", "confidence")
 
@@ -144,21 +144,20 @@ def run_inference(plan: Plan, fits: list[MarkFit]) -> Analysis:
 
 
 def _requested(study: Study, fits: list[MarkFit]) -> InferenceResults:
-    fit, half = load_fit(fits), max(tasks_at_once(0) // 2, 1)
-    the_rest = is_small(fit) and hand_over(partial(_all_but_predictions, study, fits, half))
-    if not the_rest:
+    fit, workers = load_fit(fits), max(tasks_at_once(0) // 2, 1)
+    ours, theirs = halves(fit)
+    from_helper = is_small(fit) and hand_over(partial(_share_of, study, fits, theirs, workers))
+    if not from_helper:
         return run_requests(fit, study.inference, study.prediction)
-    with at_most(half):
-        predicted = run_predictions(fit, study.prediction)
-    report.warm_up()
-    return merged([predicted, the_rest()])
-
-
-def _all_but_predictions(study: Study, fits: list[MarkFit], workers: int) -> InferenceResults:
     with at_most(workers):
-        return run_requests(
-            load_fit(fits), study.inference, study.prediction, with_predictions=False
-        )
+        found = run_requests(fit, study.inference, study.prediction, ours)
+    report.warm_up()
+    return merged([found, from_helper()])
+
+
+def _share_of(study: Study, fits: list[MarkFit], share: slice, workers: int) -> InferenceResults:
+    with at_most(workers):
+        return run_requests(load_fit(fits), study.inference, study.prediction, share)
 
 
 def write_report(analysis: Analysis, staging: Path) -> StagedReport:

@@ -12,6 +12,7 @@ ASKED = """
 [inference]
 tests = true
 curve = 5
+check_hazards = true
 [prediction]
 days = [90, 30]
 cuts = [100]
@@ -56,5 +57,5 @@ def test_a_run_gives_the_same_bytes_with_the_helper_and_on_one_worker(
         {path.name: path.read_bytes() for path in (tmp_path / name).glob("*.csv")}
         for name in ("two", "one")
     )
-    assert two.keys() >= {"tests.csv", "curve.csv", "gap_checks.csv", "prediction.csv"}
+    assert two.keys() >= {"tests.csv", "hazards_check.csv", "gap_checks.csv", "prediction.csv"}
     assert two == one

@@ -285,7 +285,9 @@ def test_ties_that_bias_nothing_are_not_flagged(fit):
 @pytest.mark.filterwarnings("ignore::markcox.FitWarning")
 def test_a_stratum_with_no_known_mark_says_why_it_has_no_density():
     site = pl.when(pl.col("subject") % 2 == 0).then(pl.lit("a")).otherwise(pl.lit("b"))
-    gaps = markcox.simulate_gaps(400).with_columns(site=site, mark=pl.when(site == "a").then("mark"))
+    gaps = markcox.simulate_gaps(400).with_columns(
+        site=site, mark=pl.when(site == "a").then("mark")
+    )
     result = markcox.fit(gaps, ["z"], [0.5], bandwidth=0.3, strata="site")
     known, unknown = (result.mark_density({"site": one}, [0.5]) for one in "ab")
     assert known["density"].null_count() == 0 and set(known["status"]) == {"ok"}

@@ -183,8 +183,7 @@ def describe(covariate: Covariate, coded: pl.Series) -> Term:
     found = Term(found.name, tuple(dict.fromkeys([*listed, *levels])), cuts=found.cuts)
     if covariate.reference is None:
         # The first level that has subjects, since a band or a listed level can be empty.
-        codes = coded.to_physical().to_numpy()
-        reference = next(x for x in found.levels if x in levels and levels.index(x) in codes)
+        reference = next(x for x in found.levels if x in levels and (coded == x).any())
     elif matched := found.level_of(covariate.reference):
         reference = matched
     elif len(found.levels) == 1:  # a subgroup that lacks the reference
