@@ -4,7 +4,6 @@ from pathlib import Path
 
 from prefect import flow, unmapped
 from prefect.futures import PrefectFuture
-from prefect.utilities.annotations import quote
 
 from markcox.flows import tasks
 from markcox.flows.runtime.guards import FLOW_OPTIONS, guarded_flow, named_after
@@ -39,8 +38,7 @@ def run_study(
     return output.folder
 
 
-def analyse(whole_plan: Plan) -> PrefectFuture[Analysis]:
-    plan = quote(whole_plan)  # or Prefect would search it for futures, at every task
+def analyse(plan: Plan) -> PrefectFuture[Analysis]:
     records = tasks.ingest_records.submit(plan)  # DuckDB SQL
     cohort = tasks.select_cohort.submit(plan, records)  # DuckDB SQL
     gaps = tasks.build_gap_table.submit(plan, cohort)  # Polars
