@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from markcox.errors import InputError
+from markcox.helper import helper_process
 from markcox.pipeline import progress
 from markcox.pipeline.faults import until_sources_settle
-from markcox.pipeline.helper import helper_process
 from markcox.pipeline.server_child import ServerChild, server_child
 from markcox.text import quoted
 
@@ -68,7 +68,7 @@ def _helper(study: "Study", options: RunOptions) -> AbstractContextManager[None]
 
     has_room = options.dask is None and options.workers != 1 and tasks_at_once(0) > 1
     is_wanted = study.prediction and has_room
-    return helper_process("markcox.pipeline.steps") if is_wanted else nullcontext()
+    return helper_process("markcox.pipeline.steps:warm_up_helper") if is_wanted else nullcontext()
 
 
 def run_study(study: Path, out: Path, options: RunOptions) -> None:

@@ -10,8 +10,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option, Typer
 
 from markcox.errors import InputError
+from markcox.helper import tune_memory
 from markcox.pipeline import faults, progress
-from markcox.pipeline.helper import tune_memory
 
 from . import launch, signals
 from .launch import RunOptions

@@ -25,6 +25,7 @@ from markcox.study.analysis import Inference, Prediction
 T = TypeVar("T")
 
 _SMALL_STUDY_BYTES = 200_000_000
+HALVES = slice(2), slice(2, None)  # shares of `run_requests` that take about as long
 
 
 def check_requests(data: ModelData, inference: Inference, prediction: Prediction | None) -> None:
@@ -63,12 +64,6 @@ def run_requests(
 def is_small(fit: FittedModel) -> bool:
     """A large study's fits fill the cores as it is, and its parts together could fill memory."""
     return fit.data.working_bytes <= _SMALL_STUDY_BYTES
-
-
-def halves(fit: FittedModel) -> tuple[slice, slice]:
-    """Two shares that take about as long. Predictions grow more slowly than the other parts."""
-    first = 1 if fit.data.working_bytes < _SMALL_STUDY_BYTES / 10 else 2
-    return slice(first), slice(first, None)
 
 
 def merged(parts: list[InferenceResults]) -> InferenceResults:

@@ -17,6 +17,7 @@ import polars as pl
 from markcox import gaps, report
 from markcox.cohort import stage as cohort_stage
 from markcox.findings import Findings
+from markcox.helper import hand_over, has_helper
 from markcox.ingest import stage as ingest_stage
 from markcox.model.bandwidth import choice
 from markcox.model.fitted import FittedModel
@@ -26,6 +27,7 @@ from markcox.model.inference_results import InferenceResults
 from markcox.model.settings import ModelSettings
 from markcox.model.threads import at_most, tasks_at_once
 from markcox.releases import release
+from markcox.report.figures.drawing.save import load_fonts
 from markcox.report.text.markdown import attrition_markdown, results_markdown
 from markcox.report.text.summary import summarise_run
 from markcox.storage.cache import Entry, Filler, build_entry, cache_key, looking_up, save_value
@@ -34,9 +36,8 @@ from markcox.study import Study
 
 from . import progress
 from .handles import Analysis, MarkFit, MarkToFit, PreparedModel, Records, StagedReport, load_fit
-from .helper import hand_over
 from .plan import Plan
-from .requests import halves, is_small, merged, run_requests
+from .requests import HALVES, is_small, merged, run_requests
 
 _NOT_IN_MODEL_DATA = ("marks", "bandwidth", "bandwidth_grid", "confidence")
 
@@ -145,19 +146,23 @@ def run_inference(plan: Plan, fits: list[MarkFit]) -> Analysis:
 
 def _requested(study: Study, fits: list[MarkFit]) -> InferenceResults:
     fit, workers = load_fit(fits), max(tasks_at_once(0) // 2, 1)
-    ours, theirs = halves(fit)
-    from_helper = is_small(fit) and hand_over(partial(_share_of, study, fits, theirs, workers))
-    if not from_helper:
+    ours, theirs = HALVES
+    if not (has_helper() and is_small(fit)):
         return run_requests(fit, study.inference, study.prediction)
+    from_helper = hand_over(partial(_share_of, study, fits, theirs, workers))
     with at_most(workers):
         found = run_requests(fit, study.inference, study.prediction, ours)
-    report.warm_up()
     return merged([found, from_helper()])
 
 
 def _share_of(study: Study, fits: list[MarkFit], share: slice, workers: int) -> InferenceResults:
     with at_most(workers):
         return run_requests(load_fit(fits), study.inference, study.prediction, share)
+
+
+def warm_up_helper() -> None:
+    """The helper has time to spare while the records are read."""
+    load_fonts()
 
 
 def write_report(analysis: Analysis, staging: Path) -> StagedReport:

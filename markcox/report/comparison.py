@@ -13,6 +13,7 @@ from markcox.model.settings import Transform
 from markcox.privacy.counts import rounding_notes
 from markcox.privacy.disclosure import CountRange, Ledger
 from markcox.report.figures.chart import MOST_PANELS, Chart, Panel
+from markcox.report.figures.drawing.save import chart_drawing
 from markcox.report.figures.plot import MOST_SERIES
 from markcox.report.figures.ratios import ratios_axis, ratios_plot, series_panels
 from markcox.report.formats.save import FORMATS, save_table
@@ -175,8 +176,6 @@ def comparison_table(variants: Mapping[str, VariantSummary]) -> Table:
 
 def _write_figure(variants: Mapping[str, VariantSummary], into: Path) -> None:
     """A panel for each coefficient of the main figure, with a series for each variant."""
-    from markcox.report.figures.drawing.save import FigureWriter  # imports Matplotlib
-
     words, marks = _shared_wording(variants), _marks(variants)
     first, *others = variants.values()
     transform = (
@@ -202,5 +201,5 @@ def _write_figure(variants: Mapping[str, VariantSummary], into: Path) -> None:
             plot = partial(ratios_plot, scale, words, ratios_axis(series, words))
             panels += series_panels(one.label, one.baseline, series, plot, most=MOST_SERIES)
     caveats = (_DIFFERENT_METHODS, *words.caveats) if is_mixed else words.model_caveats
-    with FigureWriter(into, first.vector_format) as figures:
-        figures.save_chart(Chart("comparison_figure", "", panels, caveats=caveats))
+    chart = Chart("comparison_figure", "", panels, caveats=caveats)
+    chart_drawing(chart, first.vector_format).save(into)

@@ -1,11 +1,16 @@
 """Writes everything that a run can share: report.html, and the files that its sections name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
+from markcox.helper import hand_over
 from markcox.report.figures.chart import BROAD
+from markcox.report.figures.drawing.save import Drawing, chart_drawing, sketch_drawing
 from markcox.report.figures.drawing.sketch import Sketch
 from markcox.report.formats.html import compile_templates, render
 from markcox.report.formats.save import save_table
@@ -21,8 +26,12 @@ FIGURES_FOLDER = "figures"
 @dataclass(frozen=True)
 class DrawnCharts:
     caption: str
-    panels: list[str]  # <svg> elements
+    drawings: list[Callable[[], Drawing]]
     is_broad: bool
+
+    @property
+    def panels(self) -> list[str]:
+        return [svg for drawing in self.drawings for svg in drawing().panels]
 
 
 @dataclass(frozen=True)
@@ -32,40 +41,47 @@ class PageSection:
 
 
 def warm_up() -> None:
-    """Loads the libraries, fonts and templates of a report, for a caller that is only waiting."""
+    """Loads a report's templates and table writers, for a caller that is only waiting."""
     from . import sections  # noqa: F401
-    from .figures.drawing import fonts, save  # noqa: F401
     from .formats import excel, word  # noqa: F401
 
     compile_templates()
-    with fonts.house_style():
-        for is_bold in (False, True):
-            fonts.typeset("0", 8, is_bold)
 
 
 def write_report(results: RunResults, into: Path) -> None:
-    from .figures.drawing.save import FigureWriter  # imports Matplotlib, which is slow
+    """If the command has a helper, that draws the figures while the tables are written here."""
     from .sections import SECTIONS
 
-    (into / FIGURES_FOLDER).mkdir()
     page = [PageSection(None)]
-    with FigureWriter(into / FIGURES_FOLDER, results.study.report.vector_format) as figures:
-        for block in (block for section in SECTIONS for block in section(results)):
-            match block:
-                case Heading():
-                    page.append(PageSection(block))
-                case OutputFile(name, Sketch() as sketch):
-                    figures.save_sketch(name, sketch)
-                case OutputFile(name, Table() as table):
-                    save_table(table, into / name)
-                case OutputFile(name, pl.DataFrame() as frame):
-                    write_frame(frame, into / name)
-                case OutputFile(name, str() as text):
-                    (into / name).write_text(text, encoding="utf-8")
-                case Charts([first, *_] as charts):
-                    panels = [svg for chart in charts for svg in figures.save_chart(chart)]
-                    page[-1].blocks.append(DrawnCharts(first.caption, panels, first.width == BROAD))
-                case _ if not isinstance(block, Table) or block.rows:
-                    page[-1].blocks.append(block)
-        html = render("report", title=results.title, page=page, run=results, words=results.wording)
-        (into / "report.html").write_text(html, encoding="utf-8")
+    drawings: list[Callable[[], Drawing]] = []
+    writes: list[Callable[[], object]] = []
+
+    def start(draw: Callable[..., Drawing], *figure: Any) -> Callable[[], Drawing]:
+        work = partial(draw, *figure, results.study.report.vector_format)
+        drawings.append(cache(hand_over(work)))
+        return drawings[-1]
+
+    for block in (block for section in SECTIONS for block in section(results)):
+        match block:
+            case Heading():
+                page.append(PageSection(block))
+            case OutputFile(name, Sketch() as sketch):
+                start(sketch_drawing, name, sketch)
+            case OutputFile(name, Table() as table):
+                writes.append(partial(save_table, table, into / name))
+            case OutputFile(name, pl.DataFrame() as frame):
+                writes.append(partial(write_frame, frame, into / name))
+            case OutputFile(name, str() as text):
+                writes.append(partial((into / name).write_text, text, encoding="utf-8"))
+            case Charts([first, *_] as charts):
+                started = [start(chart_drawing, chart) for chart in charts]
+                page[-1].blocks.append(DrawnCharts(first.caption, started, first.width == BROAD))
+            case _ if not isinstance(block, Table) or block.rows:
+                page[-1].blocks.append(block)
+    for write in writes:
+        write()
+    (into / FIGURES_FOLDER).mkdir()
+    for drawing in drawings:
+        drawing().save(into / FIGURES_FOLDER)
+    html = render("report", title=results.title, page=page, run=results, words=results.wording)
+    (into / "report.html").write_text(html, encoding="utf-8")

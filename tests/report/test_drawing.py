@@ -10,7 +10,7 @@ from PIL import Image
 from markcox.report.figures.axes import number_axis
 from markcox.report.figures.chart import Chart, Panel
 from markcox.report.figures.drawing.editable import draw
-from markcox.report.figures.drawing.save import FigureWriter
+from markcox.report.figures.drawing.save import chart_drawing
 from markcox.report.figures.plot import DOWN, UP, Axis, Band, Bars, Line, Plot, Style
 
 RED, GREEN, BLUE, YELLOW = "#ff0000", "#00ff00", "#0000ff", "#ffff00"
@@ -33,8 +33,7 @@ CHART = Chart("trial", "", [Panel("One", PLOT), Panel("Two", PLOT, "Below", [("K
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("drawn")
     for vector_format in ("svg", "pdf"):
-        with FigureWriter(folder, vector_format) as writer:
-            writer.save_chart(CHART)
+        chart_drawing(CHART, vector_format).save(folder)
     return folder
 
 
@@ -69,8 +68,7 @@ def test_the_svg_puts_points_and_labels_where_the_axes_do(folder):
 @pytest.mark.parametrize("marker", [UP, DOWN, *"os^Dvp"])
 def test_every_marker_is_drawn_in_both_files(tmp_path, marker):
     plot = Plot(PLOT.x, PLOT.y, [Line([2], [20], Style(RED, marker=marker, size=6))])
-    with FigureWriter(tmp_path, "svg") as writer:
-        writer.save_chart(Chart("one", "", [Panel("One", plot)]))
+    chart_drawing(Chart("one", "", [Panel("One", plot)]), "svg").save(tmp_path)
     assert f'fill="{RED}"' in (tmp_path / "one.svg").read_text(encoding="utf-8")
     with Image.open(tmp_path / "one.png") as picture:
         assert (np.asarray(picture) == [255, 0, 0, 255]).all(axis=2).sum() > 30

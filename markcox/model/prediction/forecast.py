@@ -25,7 +25,7 @@ from .incidence import Incidence, Rule, cumulative, exponential, product_limit
 from .increments import EventKinds, Increments
 from .ties import TieCheck
 
-_MOST_NUMBERS = 8_000_000  # in an array of units, or of cells, x predictions
+_MOST_NUMBERS = 2_000_000  # in an array of units, or of cells, x predictions
 
 
 @dataclass(frozen=True, repr=False)
