@@ -25,7 +25,8 @@ from .incidence import Incidence, Rule, cumulative, exponential, product_limit
 from .increments import EventKinds, Increments
 from .ties import TieCheck
 
-_MOST_NUMBERS = 2_000_000  # in an array of units, or of cells, x predictions
+_MOST_NUMBERS = 8_000_000  # in an array of units, or of cells, x predictions
+_MOST_PREDICTIONS = 180  # in one pass over the units: a wider one only takes more memory
 
 
 @dataclass(frozen=True, repr=False)
@@ -155,7 +156,7 @@ class Forecast:
         with single_threaded_blas():
             increments = Increments(self._jumps, parts, kinds)
             rows = max(self._jumps.units.count, len(increments.slot))
-            at_once = max(_MOST_NUMBERS // (rows * kinds.count), 1)
+            at_once = max(min(_MOST_NUMBERS // rows, _MOST_PREDICTIONS) // kinds.count, 1)
             for days in spans(len(self._days), at_once):
                 for some in spans(len(self._populations), at_once // (days.stop - days.start)):
                     self._fill(found, increments, rule, some, days)

@@ -1,7 +1,7 @@
 """Tables as Word documents, ruled as journals rule them."""
 
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import escape
 
 from docx import Document
 from docx.enum.section import WD_ORIENT
@@ -78,7 +78,7 @@ def _rule(side: str, eighths: int) -> str:
 
 def _run(text: str, bold: bool = False, raised: bool = False) -> str:
     style = "<w:b/>" * bold + '<w:vertAlign w:val="superscript"/>' * raised
-    content = f'<w:t xml:space="preserve">{escape(printable(text))}</w:t>'
+    content = f'<w:t xml:space="preserve">{escape(printable(text), quote=False)}</w:t>'
     return f"<w:r><w:rPr>{style}</w:rPr>{content}</w:r>" if text else ""
 
 
