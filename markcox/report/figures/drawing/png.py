@@ -4,11 +4,11 @@ import struct
 from functools import lru_cache
 
 import numpy as np
-from isal import isal_zlib  # seven times as fast as Python's zlib on these pictures
 from matplotlib.backends.backend_agg import RendererAgg
 from matplotlib.colors import to_rgb, to_rgba
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D, Bbox
+from zlib_ng import zlib_ng  # several times as fast as Python's zlib on these pictures
 
 from markcox.report.figures.plot import WHITE
 
@@ -99,10 +99,10 @@ def png_file(pixels: np.ndarray) -> bytes:
     chunks = (
         b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 6, 0, 0, 0),  # 8-bit RGBA
         b"pHYs" + struct.pack(">IIB", per_metre, per_metre, 1),
-        b"IDAT" + isal_zlib.compress(rows.data, 1),
+        b"IDAT" + zlib_ng.compress(rows.data, 2),
         b"IEND",
     )
     return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", isal_zlib.crc32(chunk))
+        struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib_ng.crc32(chunk))
         for chunk in chunks
     )
