@@ -33,6 +33,9 @@ STAGE_INPUTS: dict[str, Callable[[Study], StageInputs]] = {
     "gaps": gap_inputs,
 }
 _CHANGE_NO_RESULT = ("gates", "duckdb")
+_WORTH_THREADS = 20_000_000  # bytes of text; below this, DuckDB is quicker on one thread
+_PLAIN_TEXT = (".csv", ".tsv", ".txt")
+_COMPRESSION = 10  # which any other file is taken to have
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,17 @@ class Plan:
         extracts = self._extracts()
         files = [extracts.get(file.path, (file.path, file.sha256)) for file in self.files[stage]]
         return [self.stage_settings[stage], files]
+
+    def study_for_records(self) -> Study:
+        """The study, with DuckDB on one thread if the inputs are small and it sets no number."""
+        size = sum(
+            file.size * (1 if file.path.suffix.lower() in _PLAIN_TEXT else _COMPRESSION)
+            for file in set().union(*self.files.values())
+        )
+        if self.study.duckdb.threads or size >= _WORTH_THREADS:
+            return self.study
+        on_one = self.study.duckdb.model_copy(update={"threads": 1})
+        return self.study.model_copy(update={"duckdb": on_one})
 
     def _extracts(self) -> dict[Path, Extract]:
         """A copy from a database is known by its origin and its rows, wherever it was put."""

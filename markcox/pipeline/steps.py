@@ -71,7 +71,7 @@ def _record_stage(
 ) -> Records:
     def fill(into: Path) -> None:
         with plan.reading(stage):
-            run(plan.study, *(entry.folder for entry in before[-1:]), into)
+            run(plan.study_for_records(), *(entry.folder for entry in before[-1:]), into)
 
     key = cache_key(stage, plan.depends_on(stage), [entry.digests for entry in before[-1:]])
     return (*before, cached(plan, title, key, fill))

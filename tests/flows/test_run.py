@@ -12,7 +12,7 @@ from polars.testing import assert_frame_equal
 import markcox as library
 from markcox import report
 from markcox.ingest import stage as ingestion
-from markcox.pipeline import steps
+from markcox.pipeline import plan, steps
 from markcox.storage.frames import read_frame
 
 pytestmark = pytest.mark.usefixtures("brief_report")
@@ -65,6 +65,31 @@ def test_a_run_gives_the_librarys_numbers_and_records_its_inputs(run, registry, 
     assert manifest["used"]["factor_set"] == "CDC 2022"
     assert str(registry.folder) not in json.dumps(manifest)
     assert not (out / "patient_level/.scratch").exists()
+
+
+@pytest.mark.parametrize(
+    ("setting", "small", "expected"), [(None, True, 1), (3, True, 3), (None, False, None)]
+)
+def test_small_sources_take_one_thread_unless_the_study_says_otherwise(
+    run, registry, out, monkeypatch, setting, small, expected
+):
+    if setting:
+        with registry.study.open("a", encoding="utf-8") as file:
+            file.write(f"\n[duckdb]\nthreads = {setting}\n")
+    if not small:
+        monkeypatch.setattr(plan, "_WORTH_THREADS", (registry.folder / "fills.csv").stat().st_size)
+    asked, connect = set(), duckdb.connect
+
+    def noting_threads(*arguments, config=None, **others):
+        if config and "memory_limit" in config:
+            asked.add(config.get("threads"))
+        return connect(*arguments, config=config or {}, **others)
+
+    monkeypatch.setattr(duckdb, "connect", noting_threads)
+    run()
+    assert asked == {expected}
+    manifest = json.loads((out / "manifest.json").read_text(encoding="utf-8"))
+    assert manifest["settings"]["duckdb"]["threads"] == setting
 
 
 def test_a_criterion_that_lists_patients_stays_out_of_the_manifest(run, registry, out):
