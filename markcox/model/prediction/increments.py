@@ -17,12 +17,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from markcox.model.arrays import FloatArray, IntArray, spans
+from markcox.model.arrays import FloatArray, IntArray
 from markcox.model.data.risk_sets import RiskSets
 
 from .hazard_jumps import HazardJumps, KnotShare
-
-_UNITS_A_BLOCK = 512  # so that the sum over knots stays in cache
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,36 +100,38 @@ class Increments:
             np.maximum.at(self._largest, whole.indices, np.abs(whole.data))
             scaled = (whole.data / self._largest[whole.indices]).astype(np.float32)
             self._residuals = csr_array((scaled, whole.indices, whole.indptr), whole.shape)
+            on_fits = [cells.knot.influences for cells in self._cells]
+            if any(cells.weight_slopes is not None for cells in self._cells):
+                assert jumps.data.known_marks is not None
+                on_fits.append(jumps.units.of_subjects @ jumps.data.known_marks.influence)
+            self._on_fits = np.hstack(on_fits, dtype=np.float32)  # units x all their coefficients
         for cells in self._cells:
             del cells.observed_and_at_risk
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
 
     def influences(self, by_cell: FloatArray, by_coefficient: FloatArray) -> FloatArray:
         """Units x predictions, from G (cells x predictions) and P (parts x p x predictions)."""
-        units, known = self._jumps.units, self._jumps.data.known_marks
         if not self._cells:
-            return np.zeros((units.count, by_cell.shape[1]))
+            return np.zeros((self._jumps.units.count, by_cell.shape[1]))
         tables, through_fits, through_weights = [], [], []
         for cells, span, direct in zip(self._cells, self._spans, by_coefficient, strict=True):
             running, through_means = cells.spread(by_cell[span])
             tables += [by_cell[span], running]
-            through_fits.append((cells.knot.influences, direct - through_means))
+            through_fits.append(direct - through_means)
             if cells.weight_slopes is not None:
                 through_weights.append(cells.weight_slopes @ by_cell[span])
-        if known is not None and through_weights:
-            through_fits.append((units.of_subjects @ known.influence, np.sum(through_weights, 0)))
+        if through_weights:
+            through_fits.append(np.sum(through_weights, 0))
         # Single precision halves the time, and moves a standard error by under a millionth. Each
         # prediction's slopes are scaled to at most 1, so that none is too small or large for it.
         tables = [
             table * self._largest[end - len(table) : end, None]
             for table, end in zip(tables, np.cumsum(list(map(len, tables))), strict=True)
         ]
-        tables += [slope for _, slope in through_fits]
+        tables += through_fits
         scale = np.max([np.abs(table).max(axis=0, initial=1e-300) for table in tables], axis=0)
         slopes = np.vstack([(table / scale).astype(np.float32) for table in tables])
         split = len(self._largest)
         found = self._residuals @ slopes[:split]
-        for rows in spans(units.count, _UNITS_A_BLOCK):
-            block = np.hstack([own[rows] for own, _ in through_fits], dtype=np.float32)
-            found[rows] += block @ slopes[split:]
+        found += self._on_fits @ slopes[split:]
         return found * scale
