@@ -27,7 +27,7 @@ def _gaps(random, z, columns, effect=refills.no_effect, risk=1.0):
     return gaps.hstack(pl.DataFrame(columns)[gaps["subject"]])
 
 
-def _fit_in_hospitals(hospitals, replication):
+def one_in_hospitals(hospitals, replication):
     """Only the hospital has an effect. `teaching` is the same for all of a hospital's subjects."""
     random, subjects = np.random.default_rng([8, hospitals, replication]), 3000
     size = random.lognormal(0, 1, hospitals)
@@ -41,16 +41,8 @@ def _fit_in_hospitals(hospitals, replication):
     risk = random.lognormal(0, 0.3, hospitals)[hospital]
     gaps = _gaps(random, random.integers(2, size=subjects), columns, risk=risk)
     names = [PROCEDURE, "z", "teaching", "age"]
-    return markcox.fit(gaps, names, DOSES, cluster="hospital", seed=replication)
-
-
-def one_with_35_hospitals(replication):
-    fit = _fit_in_hospitals(35, replication)
+    fit = markcox.fit(gaps, names, DOSES, cluster="hospital", seed=replication)
     return _main_measures(fit, "z") | _further_tests(fit, [PROCEDURE, "z", "age"])
-
-
-def one_with_70_hospitals(replication):
-    return _main_measures(_fit_in_hospitals(70, replication), "z")
 
 
 def one_large_model(replication):
@@ -107,8 +99,8 @@ def _report(title, replications):
 
 
 def few_clusters(run):
-    _report("35 hospitals", run(one_with_35_hospitals))
-    _report("70 hospitals", run(one_with_70_hospitals))
+    for hospitals in (35, 70):
+        _report(f"{hospitals} hospitals", run(partial(one_in_hospitals, hospitals)))
 
 
 def many_coefficients(run):
