@@ -4,6 +4,7 @@ import pytest
 from scipy.integrate import dblquad, quad
 
 import markcox
+from markcox.model.prediction.known_rows import KnownRows
 
 
 def hazard(t, v, z):
@@ -131,3 +132,16 @@ def test_a_profile_that_the_data_cannot_speak_to_says_so(fit, gaps):
     assert first("a")[1] == "ok"
     with pytest.raises(markcox.InputError, match="Did you mean 'never'"):
         first("nevr")
+
+
+@pytest.mark.parametrize("columns", [1, 2, 7])
+def test_a_row_is_known_if_it_is_within_rounding_of_one_that_was_seen(columns):
+    random = np.random.default_rng(columns)
+    # Levels that repeat, and numbers so crowded that many share a stretch of any one direction.
+    seen = np.vstack([random.integers(2, size=(50, columns)), random.random((200, columns)) / 2e3])
+    rows = np.repeat(seen, 4, axis=0)
+    rows += random.normal(size=rows.shape) * random.choice([0, 1e-12, 1e-6, 1], (len(rows), 1))
+    nearest = np.linalg.norm(rows[:, None] - seen, axis=2).min(axis=1)
+    assert 0.2 < np.mean(nearest <= 1e-6) < 0.8  # both answers are common
+    np.testing.assert_array_equal(KnownRows(seen).include(rows), nearest <= 1e-6)
+    assert not KnownRows(seen[:0]).include(rows).any()

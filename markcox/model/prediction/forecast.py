@@ -9,7 +9,7 @@ import polars as pl
 
 from markcox.errors import InputError
 from markcox.model import status
-from markcox.model.arrays import BoolArray, FloatArray, spans
+from markcox.model.arrays import BoolArray, FloatArray, row_blocks, spans
 from markcox.model.frames import numbers
 from markcox.model.kernels import KERNELS
 from markcox.model.settings import is_number
@@ -195,12 +195,17 @@ class Forecast:
             )
 
     def _half_width(self, influences: FloatArray) -> FloatArray:
-        squares = influences**2
-        variance = np.where((total := squares.sum(axis=0)) > 0, total, np.nan)
+        total, fourth_powers = np.zeros((2, influences.shape[1]))
+        for block in row_blocks(influences):
+            squares = influences[block] ** 2
+            total += squares.sum(axis=0)
+            fourth_powers += np.einsum("ij,ij->j", squares, squares)
+        variance = np.where(total > 0, total, np.nan)
         widening = None
         if not self._jumps.units.are_shared:
             widening = widen_by_cluster_size(self._data, influences)
-        return margin(np.sqrt(variance), self._critical, widening or _students(squares, variance))
+        widening = widening or _students(fourth_powers, variance)
+        return margin(np.sqrt(variance), self._critical, widening)
 
     def _is_moved_by_ties(self, rule: Rule, half_width: FloatArray) -> BoolArray:
         """Populations x days: whether ties move a value notably, and by half its standard error."""
@@ -245,13 +250,13 @@ class Forecast:
         return list(whole.iter_slices(rows))
 
 
-def _students(squares: FloatArray, variance: FloatArray) -> Widening:
+def _students(fourth_powers: FloatArray, variance: FloatArray) -> Widening:
     """A variance that comes from a few subjects, as for a rare level, is itself uncertain.
 
     So intervals use Student's t, with Satterthwaite's degrees of freedom.
     """
     with np.errstate(all="ignore"):
-        freedom = 2 * variance**2 / np.einsum("ij,ij->j", squares, squares)
+        freedom = 2 * variance**2 / fourth_powers
     return Widening(np.ones(len(variance)), np.nan_to_num(freedom, nan=np.inf, posinf=np.inf))
 
 

@@ -28,9 +28,10 @@ from markcox.model.solver.window_fit import (
 from markcox.model.threads import cached_property, map_on_cores
 from markcox.model.tolerances import EVENTS_A_COEFFICIENT
 
+from .known_rows import KnownRows
+
 _MOST_KNOTS = 21
 _MOST_UNITS = 20_000
-_SAME_VALUE = 1e-6  # in standard deviations
 
 
 def knot_marks(data: ModelData) -> FloatArray:
@@ -94,10 +95,7 @@ class Knot:
         self._unknown = np.isnan(fitted.estimate)
         self._seen = None
         if self._unknown.any():
-            from scipy.spatial import KDTree  # slow to import
-
-            seen = design.z[np.ix_(spells[is_compared], self._unknown)]
-            self._seen = KDTree(np.unique(seen, axis=0))
+            self._seen = KnownRows(design.z[np.ix_(spells[is_compared], self._unknown)])
 
     def log_risk(self) -> FloatArray:
         """For each spell."""
@@ -110,7 +108,7 @@ class Knot:
         with np.errstate(over="ignore"):
             risk = np.exp(z @ self.coefficients - self.shift)
         if self._seen is not None:
-            risk[self._seen.query(z[:, self._unknown])[0] > _SAME_VALUE] = np.nan
+            risk[~self._seen.include(z[:, self._unknown])] = np.nan
         return risk
 
 

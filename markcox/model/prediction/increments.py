@@ -17,10 +17,12 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from markcox.model.arrays import FloatArray, IntArray
+from markcox.model.arrays import FloatArray, IntArray, spans
 from markcox.model.data.risk_sets import RiskSets
 
 from .hazard_jumps import HazardJumps, KnotShare
+
+_UNITS_A_BLOCK = 512  # so that the knots' influences are never copied whole
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,11 +102,10 @@ class Increments:
             np.maximum.at(self._largest, whole.indices, np.abs(whole.data))
             scaled = (whole.data / self._largest[whole.indices]).astype(np.float32)
             self._residuals = csr_array((scaled, whole.indices, whole.indptr), whole.shape)
-            on_fits = [cells.knot.influences for cells in self._cells]
+            self._on_fits = [cells.knot.influences for cells in self._cells]
             if any(cells.weight_slopes is not None for cells in self._cells):
                 assert jumps.data.known_marks is not None
-                on_fits.append(jumps.units.of_subjects @ jumps.data.known_marks.influence)
-            self._on_fits = np.hstack(on_fits, dtype=np.float32)  # units x all their coefficients
+                self._on_fits.append(jumps.units.of_subjects @ jumps.data.known_marks.influence)
         for cells in self._cells:
             del cells.observed_and_at_risk
         self._spans = [slice(*ends) for ends in pairwise(np.cumsum([0, *sizes]))]
@@ -133,5 +134,7 @@ class Increments:
         slopes = np.vstack([(table / scale).astype(np.float32) for table in tables])
         split = len(self._largest)
         found = self._residuals @ slopes[:split]
-        found += self._on_fits @ slopes[split:]
+        for units in spans(len(found), _UNITS_A_BLOCK):
+            on_fits = np.hstack([one[units] for one in self._on_fits], dtype=np.float32)
+            found[units] += on_fits @ slopes[split:]
         return found * scale
