@@ -22,6 +22,7 @@ from . import faults, progress, steps
 from .databases import with_copies
 from .handles import Analysis
 from .plan import Plan, find_inputs, make_plan
+from .record_steps import cached
 from .run import ALWAYS_WRITTEN
 from .variants import Variant, read_variants
 
@@ -136,7 +137,7 @@ def summarise_variant(plan: Plan, analysis: Analysis) -> Entry:
         save_value(comparison.summarise(analysis.results()), into)
 
     key = cache_key("summary", analysis.manifest["fingerprint"])
-    return steps.cached(plan, "Summarise", key, fill)
+    return cached(plan, "Summarise", key, fill)
 
 
 def compare_variants(summaries: dict[str, Entry], staging: Path) -> None:

@@ -1,6 +1,7 @@
 """What `--direct` runs: the same steps as flows/, in the same order, without Prefect.
 
-Tests hold the two to the same bytes.
+Tests hold the two to the same bytes. The model and the report are imported where they are used, so
+that a run can import them while its helper selects the cohort.
 """
 
 import multiprocessing
@@ -8,22 +9,37 @@ import signal
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from markcox.model.threads import at_most, map_on_cores, tasks_at_once
-from markcox.simulation.scenario import Scenario
 from markcox.storage.cache import Entry, pruning
 from markcox.storage.output import Output
 
-from . import batch, progress, refresh, run, simulation, steps
+from . import progress, record_steps, refresh, run
 from .faults import retrying, until_sources_settle
-from .handles import Analysis
 from .plan import Plan
 
+if TYPE_CHECKING:
+    from markcox.simulation.scenario import Scenario
 
-def analyse(plan: Plan) -> Analysis:
-    records = retrying(steps.ingest_records, plan)
-    cohort = retrying(steps.select_cohort, plan, records)
-    gaps = retrying(steps.build_gap_table, plan, cohort)
+    from .handles import Analysis, StagedReport
+    from .simulation import SimulationPart
+
+
+def _import_the_rest() -> None:
+    from markcox import report
+
+    from . import steps  # noqa: F401
+
+    report.warm_up()
+
+
+def analyse(plan: Plan) -> "Analysis":
+    records = retrying(record_steps.ingest_records, plan)
+    cohort = retrying(record_steps.select_cohort_beside, _import_the_rest, plan, records)
+    gaps = retrying(record_steps.build_gap_table, plan, cohort)
+    from . import steps
+
     model = retrying(steps.prepare_model, plan, gaps)
     marks = retrying(steps.choose_windows, plan, model)
     with at_most(plan.workers):
@@ -32,24 +48,32 @@ def analyse(plan: Plan) -> Analysis:
     return retrying(steps.run_inference, plan, fits)
 
 
+def _write_report(analysis: "Analysis", output: Output) -> "StagedReport":
+    from . import steps
+
+    return retrying(steps.write_report, analysis, output.staging)
+
+
 @until_sources_settle
 def run_study(study: Path, out: Path, workers: int | None) -> None:
     with run.open_run(study, out, workers) as (plan, output):
-        run.publish_run(output, retrying(steps.write_report, analyse(plan), output.staging))
+        run.publish_run(output, _write_report(analyse(plan), output))
 
 
 def make_release(candidate: refresh.Candidate, output: Output) -> refresh.RefreshOutcome:
     with pruning(candidate.plan.cache):
         analysis = retrying(refresh.check_gates, candidate, analyse(candidate.plan))
-        staged = retrying(steps.write_report, analysis, output.staging)
-        return refresh.publish_or_hold(candidate.store, output, staged)
+        return refresh.publish_or_hold(candidate.store, output, _write_report(analysis, output))
 
 
 @until_sources_settle
 def run_batch(files: list[Path], out: Path, workers: int | None) -> None:
+    from . import batch
+
     with batch.open_batch(files, out, workers) as work:
         for names in work.sharing_sources():
-            work.attempt(names, partial(retrying, steps.ingest_records, work.plans[names[0]]))
+            ingest = partial(retrying, record_steps.ingest_records, work.plans[names[0]])
+            work.attempt(names, ingest)
         outcomes = {
             name: work.attempt([name], partial(_run_variant, plan, work.folder_of(name)))
             for name, plan in dict(work.plans).items()
@@ -60,17 +84,21 @@ def run_batch(files: list[Path], out: Path, workers: int | None) -> None:
 
 
 def _run_variant(plan: Plan, folder: Path) -> Entry:
+    from . import batch
+
     with batch.open_variant(plan, folder) as output:
         analysis = analyse(plan)
         if not batch.is_already_done(plan, output):
-            retrying(steps.write_report, analysis, output.staging)
+            _write_report(analysis, output)
             output.publish(analysis.manifest)
         return retrying(batch.summarise_variant, plan, analysis)
 
 
 def run_simulation(
-    out: Path, scenarios: list[Scenario], replications: int, seed: int, workers: int | None
+    out: Path, scenarios: list["Scenario"], replications: int, seed: int, workers: int | None
 ) -> None:
+    from . import simulation
+
     with simulation.open_simulation(out, scenarios, replications, seed) as (parts, output):
         waiting = simulation.unfinished(parts)
         # Small fits hold the interpreter's lock, so they need processes rather than threads.
@@ -90,5 +118,7 @@ def run_simulation(
         simulation.publish_simulation(parts, output)
 
 
-def _simulate_part(part: simulation.SimulationPart) -> Path:
+def _simulate_part(part: "SimulationPart") -> Path:
+    from . import simulation
+
     return retrying(simulation.simulate_part, part)

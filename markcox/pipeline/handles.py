@@ -18,8 +18,7 @@ from markcox.storage.cache import Entry
 from markcox.storage.manifest import Manifest
 from markcox.study import Study
 
-# The result of each stage of the records so far: the sources, the cohort, and the gap table.
-Records = tuple[Entry, ...]
+from .record_steps import Records
 
 
 @dataclass(frozen=True)

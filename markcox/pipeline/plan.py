@@ -56,13 +56,17 @@ class Plan:
         files = [extracts.get(file.path, (file.path, file.sha256)) for file in self.files[stage]]
         return [self.stage_settings[stage], files]
 
-    def study_for_records(self) -> Study:
-        """The study, with DuckDB on one thread if the inputs are small and it sets no number."""
+    @property
+    def has_small_inputs(self) -> bool:
         size = sum(
             file.size * (1 if file.path.suffix.lower() in _PLAIN_TEXT else _COMPRESSION)
             for file in set().union(*self.files.values())
         )
-        if self.study.duckdb.threads or size >= _WORTH_THREADS:
+        return size < _WORTH_THREADS
+
+    def study_for_records(self) -> Study:
+        """The study, with DuckDB on one thread if the inputs are small and it sets no number."""
+        if self.study.duckdb.threads or not self.has_small_inputs:
             return self.study
         on_one = self.study.duckdb.model_copy(update={"threads": 1})
         return self.study.model_copy(update={"duckdb": on_one})

@@ -10,7 +10,7 @@ import polars as pl
 
 from markcox.helper import hand_over
 from markcox.report.figures.chart import BROAD
-from markcox.report.figures.drawing.save import Drawing, chart_drawing, sketch_drawing
+from markcox.report.figures.drawing.save import Drawing, chart_drawing, load_fonts, sketch_drawing
 from markcox.report.figures.drawing.sketch import Sketch
 from markcox.report.formats.html import compile_templates, render
 from markcox.report.formats.save import save_table
@@ -41,15 +41,16 @@ class PageSection:
 
 
 def warm_up() -> None:
-    """Loads a report's templates and table writers, for a caller that is only waiting."""
+    """Loads a report's templates, table writers and fonts, for a caller that is only waiting."""
     from . import sections  # noqa: F401
     from .formats import excel, word  # noqa: F401
 
     compile_templates()
+    load_fonts()
 
 
 def write_report(results: RunResults, into: Path) -> None:
-    """If the command has a helper, that draws the figures while the tables are written here."""
+    """A helper starts on the figures while the tables are written here, and then both draw."""
     from .sections import SECTIONS
 
     page = [PageSection(None)]
@@ -58,7 +59,7 @@ def write_report(results: RunResults, into: Path) -> None:
 
     def start(draw: Callable[..., Drawing], *figure: Any) -> Callable[[], Drawing]:
         work = partial(draw, *figure, results.study.report.vector_format)
-        drawings.append(cache(hand_over(work)))
+        drawings.append(cache(hand_over(work, may_take_back=True)))
         return drawings[-1]
 
     for block in (block for section in SECTIONS for block in section(results)):
@@ -81,7 +82,7 @@ def write_report(results: RunResults, into: Path) -> None:
     for write in writes:
         write()
     (into / FIGURES_FOLDER).mkdir()
-    for drawing in drawings:
+    for drawing in reversed(drawings):  # the helper takes them from the other end
         drawing().save(into / FIGURES_FOLDER)
     html = render("report", title=results.title, page=page, run=results, words=results.wording)
     (into / "report.html").write_text(html, encoding="utf-8")

@@ -1,14 +1,16 @@
-"""The second process that a command starts for its tests, checks and figures."""
+"""The second process that a command starts for its cohort, tests, checks and figures."""
 
 import os
 import signal
+import subprocess
+import sys
 import time
 from functools import partial
 
 import pytest
 
 from markcox import helper
-from markcox.helper import hand_over, has_helper, helper_process
+from markcox.helper import hand_over, has_helper, helper_process, side_by_side
 
 ASKED = """
 [inference]
@@ -51,6 +53,34 @@ def test_a_command_that_ends_does_not_wait_for_its_helper():
         os.kill(pid, 0)
 
 
+def test_work_that_the_helper_has_not_begun_can_be_taken_back():
+    with helper_process("os:getpid"):
+        hand_over(partial(time.sleep, 3600))
+        assert hand_over(os.getpid, may_take_back=True)() == os.getpid()
+
+
+def test_an_interruption_stops_the_helper_before_anything_is_cleared_up():
+    with helper_process("os:getpid"):
+        pid = hand_over(os.getpid)()
+        with pytest.raises(ZeroDivisionError):
+            side_by_side(partial(time.sleep, 3600), lambda: 1 / 0)
+        with pytest.raises(ProcessLookupError):
+            os.kill(pid, 0)
+        assert hand_over(os.getpid)() == os.getpid()
+
+
+def test_a_helper_ends_in_the_middle_of_a_job_when_its_command_is_killed(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    job = f"pipe = open({str(pipe)!r}, 'wb'); import time; time.sleep(60); pipe.write(b'alive')"
+    program = (
+        "from functools import partial; from markcox.helper import hand_over, helper_process\n"
+        f"with helper_process('os:getpid'): hand_over(partial(exec, {job!r}, {{}}))()"
+    )
+    with subprocess.Popen([sys.executable, "-c", program]) as command, pipe.open("rb") as heard:
+        command.kill()
+        assert heard.read() == b""
+
+
 def test_a_run_gives_the_same_bytes_with_the_helper_and_on_one_worker(
     markcox, registry, tmp_path, monkeypatch
 ):
@@ -68,8 +98,8 @@ def test_a_run_gives_the_same_bytes_with_the_helper_and_on_one_worker(
     assert not answers
     markcox("run", registry.study, "--out", tmp_path / "two", "--direct")
     # A job that failed would be done again here, and only the time would show it.
-    kinds = {type(answer.result()).__name__ for answer in answers}
-    assert kinds == {"InferenceResults", "Drawing"}
+    kinds = {type(answer.result()).__name__ for answer in answers if not answer.cancelled()}
+    assert kinds == {"NoneType", "InferenceResults", "Drawing"}  # the cohort is left in files
     two, one = (
         {
             path.name: path.read_bytes()
@@ -81,3 +111,25 @@ def test_a_run_gives_the_same_bytes_with_the_helper_and_on_one_worker(
     assert two.keys() >= {"tests.csv", "hazards_check.csv", "gap_checks.csv", "prediction.csv"}
     assert any(name.endswith(".png") for name in two)
     assert two == one
+
+
+def test_a_cohort_that_the_helper_refuses_gets_the_usual_message(
+    markcox, registry, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(2), raising=False)
+    registry.append(ASKED + '[cohort.criteria]\n"Nobody" = "false"')
+    one, two = (
+        markcox("run", registry.study, "--out", tmp_path / "out", "--direct", *flags, status=2)
+        for flags in (["--workers", 1], [])
+    )
+    refusal = one.split("Load the records")[1].partition("\n")[2]
+    assert "Nobody" in refusal
+    assert two.endswith(refusal)
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_records_do_not_wait_for_scipy_or_the_report_to_be_imported():
+    program = "import sys, markcox.cli.main, markcox.pipeline.direct; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "duckdb" in loaded
+    assert not {"scipy", "markcox.report", "matplotlib"} & set(loaded)
