@@ -96,5 +96,5 @@ def _score_for_time(
             strict=True,
         )
     )
-    sources = np.vstack([block.astype(np.float32) for block in blocks]).T
+    sources = np.hstack([block.T.astype(np.float32, order="C") for block in blocks])
     return timed.score()[:columns], sources

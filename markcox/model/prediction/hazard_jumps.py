@@ -135,10 +135,9 @@ class HazardJumps:
             return
         weight, unit = data.marked_weight, data.events.unit_mark
         places = data.scale.to_unit(np.array([window.mark for window in windows], dtype=float))
-        self._shares = [
-            _nonzero(weight * np.interp(np.nan_to_num(unit), places, hat))
-            for hat in np.eye(len(places))
-        ]
+        knots = np.arange(len(places))
+        between = np.interp(np.nan_to_num(unit), places, knots) if windows else unit
+        self._shares = [_nonzero(weight * np.maximum(1 - np.abs(between - k), 0)) for k in knots]
 
         def at_knot(place: int) -> KnotShare:
             fitted, _, blocks = fit_with_influence(data, _widened(data, windows[place]))

@@ -133,8 +133,9 @@ class Increments:
         scale = np.max([np.abs(table).max(axis=0, initial=1e-300) for table in tables], axis=0)
         slopes = np.vstack([(table / scale).astype(np.float32) for table in tables])
         split = len(self._largest)
-        found = self._residuals @ slopes[:split]
+        through_cells = self._residuals @ slopes[:split]
+        found = np.empty(through_cells.shape)
         for units in spans(len(found), _UNITS_A_BLOCK):
             on_fits = np.hstack([one[units] for one in self._on_fits], dtype=np.float32)
-            found[units] += on_fits @ slopes[split:]
-        return found * scale
+            np.multiply(through_cells[units] + on_fits @ slopes[split:], scale, out=found[units])
+        return found

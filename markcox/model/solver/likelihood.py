@@ -122,6 +122,10 @@ class LikelihoodAt:
         return (self.likelihood.observed - np.concatenate(expected)) * self.likelihood.free
 
     def information(self) -> FloatArray:
+        return self._information
+
+    @cached_property
+    def _information(self) -> FloatArray:
         z, failing, free = self._sample.z, self.likelihood.failing, self.likelihood.free
         of_means = np.array(
             [weighted_gram(self._means[:, node], d) for node, d in enumerate(failing.T)]
