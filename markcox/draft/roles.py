@@ -20,6 +20,7 @@ Found = dict[str, ColumnSample]  # by role
 
 _PATIENT = r"pat|\bpt|mrn|person|bene|member|mbr|subject|enrol|record|study id|^id$|synpuf"
 _OTHER_DATES = r"birth|dob|writ|order|paid|process|submit|report|extract|creat|updat|expir"
+_EXPIRED = r"^(?!.*(cov|polic|plan|insur|card|consent|auth|implant)).*expir"  # the patient did
 _ADMISSION = r"adm|from|start|index|service|srvc|svc"
 _QUANTITY = r"^(?!.*(prescr|writ|auth)).*(qty|quan|units|pills|tabs|(amount|amt|num\w*) disp)"
 _STRENGTH = r"(?i)^[\d.,/ -]+ ?(mg|mcg|ug|%)"
@@ -107,6 +108,7 @@ def surgery_roles(file: UserFile, patient: ColumnSample | None) -> Found:
         return column.is_date and not column.is_named(_OTHER_DATES)
 
     guess.take("death_date", r"death|died|deceas|dod\b|dth", lambda c: is_date(c) or not c.filled)
+    guess.take("death_date", _EXPIRED, lambda c: (c.is_date and c.filled < 0.3) or not c.filled)
     guess.take("discharge_date", r"disch|dschrg|\bdc\b|\bdis d", is_date)
     guess.take("followup_end", r"follow.*end|end.*follow|censor|last (seen|contact)", is_date)
     for named in (r"surg|oper|\bop|proc|\bpx|\bdos\b|case", _ADMISSION):
@@ -164,6 +166,8 @@ def fill_roles(file: UserFile, patient: ColumnSample | None) -> Found:
     def decodes(column: ColumnSample, meanings: dict[str, str] | dict[str, bool]) -> bool:
         return column.share(lambda text: decode(text, meanings).is_not_null(), 30) > 0.9
 
+    if "unit" in guess.found and is_number(guess.found["unit"]) and "quantity" not in guess.found:
+        guess.found["quantity"] = guess.found.pop("unit")  # units dispensed, and not mg
     guess.take("fill_date", r"fill|disp|sold", is_date)
     guess.take("fill_date", r"service|srvc|svc|\bdos\b", is_date, unnamed=True)
     guess.take("drug", r"drug|med|product|label|generic|name", names_drugs, unnamed=True)

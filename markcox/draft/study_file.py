@@ -11,12 +11,15 @@ from pathlib import Path
 from markcox.db.engine import open_engine
 from markcox.errors import InputError
 from markcox.ingest.locate import matching_files
+from markcox.ingest.readers.headers import is_safe_to_show
 from markcox.ingest.tables.roles import FILLS, SURGERIES, Role
+from markcox.ingest.values.statuses import status_meanings
+from markcox.ingest.values.words import decode
 from markcox.pipeline import progress
 from markcox.study import parse_study
 from markcox.study.records import DuckDB
 
-from .extract import UserFile
+from .extract import ColumnSample, UserFile
 from .roles import Found, by_their_names, fill_roles, patient_columns, surgery_roles
 from .settings import commonest_doses, covariate_lines, data_end, dates_in, toml_text
 
@@ -120,6 +123,32 @@ def _source_lines(
     ):
         yield "# TO DO: say how the dates are written, since they could be read in two ways."
         yield '# date_format = "%m/%d/%Y"'
+    unused = [c for c in file.columns if c not in found.values() and is_safe_to_show(c.header)]
+    if dates := [toml_text(column.header) for column in unused if column.is_date]:
+        yield f"# GUESS: these dates play no part: {', '.join(dates)}"
+    if roles is FILLS:
+        yield from _status_lines(file, found.get("status"), unused)
+
+
+def _status_lines(
+    file: UserFile, status: ColumnSample | None, unused: list[ColumnSample]
+) -> Iterator[str]:
+    """What a feed's own codes mean is not guessed, and fills that were undone must not count."""
+    if status is None:
+        likely = [c for c in unused if c.is_named("void|revers|cancel") and not c.is_date]
+        if not likely:
+            return
+        status = likely[0]
+        header = toml_text(status.header)
+        yield f"# TO DO: if {header} marks the rows that undo a fill, name it and its codes."
+        yield f"# columns.status = {header}"
+    else:
+        meanings = status_meanings(file.source)
+        if status.share(lambda text: decode(text, meanings).is_null()) == 0:
+            return
+        yield "# TO DO: some statuses are not known, so say what each of their codes means."
+    no, yes = "01" if status.is_number else "NY"
+    yield f'# status_codes = {{ {no} = "new", {yes} = "void" }}    # an example'
 
 
 def _asking_for(role: str) -> list[str]:

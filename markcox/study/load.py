@@ -52,10 +52,13 @@ def read_toml(path: Path) -> dict[str, Any]:
     except UnicodeDecodeError:
         raise InputError(f"{path.name}: this is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path.name}: this is not valid TOML: {error}. Text needs quotes, and a Windows "
-            "path needs single quotes."
-        ) from None
+        cure = "Text needs quotes, and a Windows path needs single quotes."
+        if str(error).startswith("Cannot "):  # overwrite, mutate, redefine or declare twice
+            cure = (
+                "A key or section is given twice, so join the two. Beside a line such as "
+                'columns.a = "x", write columns.b = "y" and not columns = { b = "y" }.'
+            )
+        raise InputError(f"{path.name}: this is not valid TOML: {error}. {cure}") from None
 
 
 def parse_study(content: Mapping[str, Any], path: Path) -> Study:

@@ -81,6 +81,41 @@ def test_headers_that_say_nothing_leave_only_the_quantity_to_name(markcox, recor
     assert "ready to run" in markcox("check", tmp_path / "study/study.toml")
 
 
+def test_every_date_gets_a_role_or_is_named_as_unused(markcox, records, tmp_path):
+    surgeries, fills = records
+    surgeries = surgeries.select(
+        pl.col("death_date").alias("Plan Expiry"), pl.all(), **{"Wheels In": "surgery_date"}
+    ).rename({"death_date": "Date Expired"})
+    fills = fills.with_columns(ordered="fill_date").rename({"quantity": "Units"})
+    study, text, _ = drafted(markcox, tmp_path, surgeries, fills)
+    assert mapped(study, "surgeries") == {"death_date": "date expired"}
+    assert mapped(study, "fills") == {"quantity": "units"}
+    assert re.findall("# GUESS: these dates play no part: (.*)", text) == [
+        '"plan_expiry", "wheels_in"',
+        '"ordered"',
+    ]
+    said = markcox("check", tmp_path / "study/study.toml")
+    assert "ready to run" in said and "is not read as" not in said
+
+
+@pytest.mark.parametrize(("header", "no", "yes"), [("VOID_YN", "N", "Y"), ("Reversal Ind", 0, 1)])
+def test_a_flag_for_voids_is_asked_about_and_the_example_works(
+    markcox, records, tmp_path, header, no, yes
+):
+    surgeries, fills = records
+    fills = fills.filter(pl.col("status").is_in(["New", "Void"]))
+    flag = pl.col("status").replace_strict({"New": no, "Void": yes}).alias(header)
+    checked = []
+    for name, frame in (("words", fills), ("flag", fills.with_columns(flag).drop("status"))):
+        (folder := tmp_path / name).mkdir()
+        _, text, said = drafted(markcox, folder, surgeries, frame)
+        assert ("TO DO" in said) == (name == "flag")
+        study = folder / "study/study.toml"
+        study.write_text(re.sub(r"# (?=columns\.status|status_codes)", "", text), encoding="utf-8")
+        checked.append(re.findall("Set aside.*", markcox("check", study)))
+    assert checked[0] == checked[1] and any("Voided" in line for line in checked[0])
+
+
 def test_no_patients_value_reaches_the_draft(markcox, records, tmp_path):
     surgeries, fills = records
     row = pl.int_range(pl.len())
@@ -135,6 +170,13 @@ def test_a_slip_in_init_writes_nothing(markcox, registry, monkeypatch, arguments
     monkeypatch.chdir(registry.folder)
     assert words in markcox("init", *arguments, status=2)
     assert not (registry.folder / "study").exists()
+
+
+def test_the_methods_do_not_claim_deaths_that_were_not_read(markcox, registry, tmp_path):
+    registry.edit("death_date", "other_date", "surgeries.csv")
+    markcox("run", registry.study, "--out", tmp_path / "out", "--direct")
+    methods = (tmp_path / "out/methods.txt").read_text(encoding="utf-8")
+    assert "No death was recorded" in methods and "to death" not in methods
 
 
 def problems_in(said):

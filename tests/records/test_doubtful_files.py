@@ -73,6 +73,20 @@ def test_an_id_as_r_or_excel_writes_it(registry, written):
     assert result.refills == [(10, 9)]
 
 
+@pytest.mark.parametrize("header", ["EXPIRED_DT", "Date Died", "DTH_DT"])
+def test_a_column_that_may_hold_deaths_is_pointed_out(registry, header):
+    result = registry.run(surgeries=SURGERIES.format(header, "2019-06-01"))
+    assert "not read as death_date" in result.notes["unused_column"].text
+
+
+def test_a_renamed_column_is_not_offered_for_another_role(registry):
+    result = registry.run(
+        'sources.surgeries.columns = { followup_end = "death_or_last_seen" }',
+        surgeries=SURGERIES.format("death_or_last_seen", "2019-06-01"),
+    )
+    assert "unused_column" not in result.notes
+
+
 def test_a_column_with_a_role_is_not_offered_for_another(registry):
     result = registry.run(surgeries=SURGERIES.format("followup_start", "2010-01-01"))
     assert "unused_column" not in result.notes

@@ -52,6 +52,8 @@ def test_paths_are_beside_the_study_however_it_was_saved(load, tmp_path, encodin
         ("= 0.3\n", "= [0.3]\n", "there are 1 for 2 marks"),
         ('{ label = "Côte" }', "1", "covariates.z: this should be a table"),
         ('"gaps.csv"', "gaps.csv", "not valid TOML"),
+        ('"gaps.csv"', '"g"\ncolumns.a = "x"\ncolumns = { b = "y" }', "given twice"),
+        ('"gaps.csv"', '"g"\ncolumns = { b = "y" }\ncolumns.a = "x"', "given twice"),
         ('"Côte" }', '"" }\n[prediction.profiles.a]\nzz = 1', "'zz' is not under [covariates]"),
         ('"Côte" }', '"" }\n[model]\nstrata = "site"\n[prediction.profiles.a]\nz = 1', "Set site"),
     ],

@@ -15,7 +15,9 @@ from markcox.drugs.reading import ProductReading
 from markcox.errors import InputError
 from markcox.findings import Note
 from markcox.ingest.readers.headers import describe_columns
+from markcox.ingest.tables.assemble import columns_without_role
 from markcox.ingest.tables.parsing import Fault, placed
+from markcox.ingest.tables.roles import FILLS
 from markcox.ingest.tables.source_table import SourceTable, raw_cell
 from markcox.ingest.values.ambiguity import Ambiguous
 from markcox.ingest.values.words import without_missing
@@ -68,8 +70,8 @@ def check_dose_columns(fills: SourceTable, has_products: bool) -> None:
         return
     raise InputError(
         f"{fills.label}: there is no column {lacking}, and {reason}."
-        f"{describe_columns(lacking, fills.columns)} If it has another name, set columns = "
-        f'{{ {lacking} = "ITS NAME" }} under {fills.section}.'
+        f"{describe_columns(lacking, columns_without_role(fills, FILLS))} If it has another name, "
+        f'set columns = {{ {lacking} = "ITS NAME" }} under {fills.section}.'
     )
 
 

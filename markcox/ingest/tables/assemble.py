@@ -127,10 +127,16 @@ def _rename(
     return positions, list(map(InputError, faults))
 
 
+def columns_without_role(table: SourceTable, roles: Sequence[Role]) -> list[str]:
+    """Those that could be offered for a role. A renamed column also keeps its own name."""
+    names = [name for role in roles for name in (role.name, *role.aliases)]
+    taken = set(map(squash, [*names, *table.source.columns.values()]))
+    return [column for column in table.columns if squash(column) not in taken]
+
+
 def column_notes(table: SourceTable, roles: Sequence[Role]) -> list[Note]:
     """Warns where a rule will not apply, or apply to only some files, for want of a column."""
     ignored = {squash(ours) for ours, theirs in table.source.columns.items() if not theirs}
-    taken = {role.name for role in roles}
     notes = []
     for role in roles:
         lacking = [part.label for part in table.layout.parts if role.name not in part.cells]
@@ -146,7 +152,7 @@ def column_notes(table: SourceTable, roles: Sequence[Role]) -> list[Note]:
                     text=f"The column {column} of {table.section} is not read as {role.name}. If "
                     f'it should be, set columns = {{ {role.name} = "{column}" }}.',
                 )
-                for column in table.columns
-                if re.search(role.resembles, squash(column)) and column not in taken
+                for column in columns_without_role(table, roles)
+                if re.search(role.resembles, squash(column))
             ]
     return notes

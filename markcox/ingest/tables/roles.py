@@ -25,7 +25,12 @@ SURGERIES = (
     _PATIENT,
     Role("surgery_date", "date", required=True, aliases=("date_of_surgery",)),
     Role("discharge_date", "date", aliases=("date_of_discharge",), resembles="disch.*d(a?te?)$"),
-    Role("death_date", "date", aliases=("date_of_death",), resembles="death|deceased|^dod$"),
+    Role(
+        "death_date",
+        "date",
+        aliases=("date_of_death",),
+        resembles="death|deceased|expired|^died|d(a?te?)died|dthd|^dod$",
+    ),
     Role("followup_start", "date"),
     Role("followup_end", "date", resembles="followup|censor"),
 )

@@ -42,9 +42,12 @@ def _data(results: RunResults) -> Iterator[str]:
         yield from _cohort(study.cohort, words.subject.many)
         if findings.data_end:
             yield (
-                f"Follow-up ran to {findings.data_end.isoformat()}, or to death or the end of a "
-                f"{words.subject.one}'s follow-up if earlier."
+                f"Follow-up ran to {findings.data_end.isoformat()}, or to "
+                f"{'death or ' * results.has_deaths}the end of a {words.subject.one}'s follow-up "
+                "if earlier."
             )
+            if not results.has_deaths:
+                yield "No death was recorded during follow-up."
         start = "surgery" if study.cohort.first_gap_from == "surgery" else "the initial fill"
         yield (
             "After surgery and any initial fill, each day with an opioid fill was one "
