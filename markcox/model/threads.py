@@ -44,7 +44,8 @@ else:
 
 
 @functools.cache
-def _controller() -> ThreadpoolController:
+def _controller(has_scipy: bool) -> ThreadpoolController:
+    """It knows only the libraries that were loaded when it was made, and SciPy may come late."""
     return ThreadpoolController()
 
 
@@ -54,7 +55,8 @@ def single_threaded_blas() -> Iterator[None]:
     global _holders
     with _lock:
         if _holders == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            controller = _controller(has_scipy="scipy.linalg" in sys.modules)
+            _limit.enter_context(controller.limit(limits=1, user_api="blas"))
         _holders += 1
     try:
         yield

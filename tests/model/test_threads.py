@@ -1,5 +1,7 @@
 """The bound on threads."""
 
+import subprocess
+import sys
 import threading
 
 import pytest
@@ -46,3 +48,17 @@ def test_a_bound_in_one_thread_does_not_reach_another():
         other.start()
         other.join()
     assert found == [8]
+
+
+def test_a_blas_that_is_loaded_after_the_first_limit_is_limited_too():
+    """A direct run reads its records before it imports SciPy, which brings a BLAS of its own."""
+    program = """
+import numpy, threadpoolctl
+from markcox.model.threads import single_threaded_blas
+with single_threaded_blas():
+    pass
+import scipy.linalg
+with threadpoolctl.threadpool_limits(2), single_threaded_blas():
+    print(*{one["num_threads"] for one in threadpoolctl.threadpool_info()})
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["1"]
