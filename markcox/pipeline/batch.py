@@ -12,13 +12,13 @@ from markcox.ingest.warehouse.extract import CopyRefused, selections_of
 from markcox.ingest.warehouse.selection import Selection
 from markcox.report import comparison
 from markcox.storage.cache import Entry, cache_key, pruning, save_value
-from markcox.storage.files import PATIENT_LEVEL
+from markcox.storage.files import PATIENT_LEVEL, emptied
 from markcox.storage.fingerprint import InputFile, SourceChanged, digest
 from markcox.storage.manifest import is_whole, read_manifest
 from markcox.storage.output import Output
 from markcox.study import Study
 
-from . import faults, progress, steps
+from . import faults, progress
 from .databases import with_copies
 from .handles import Analysis
 from .plan import Plan, find_inputs, make_plan
@@ -143,7 +143,7 @@ def summarise_variant(plan: Plan, analysis: Analysis) -> Entry:
 def compare_variants(summaries: dict[str, Entry], staging: Path) -> None:
     with progress.step("Compare the variants"):
         loaded = {name: entry.value() for name, entry in summaries.items()}
-        comparison.write_comparison(loaded, steps.emptied(staging))
+        comparison.write_comparison(loaded, emptied(staging))
 
 
 def publish_batch(batch: Batch) -> None:

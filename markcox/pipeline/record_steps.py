@@ -13,7 +13,7 @@ from markcox.helper import has_helper, side_by_side
 from markcox.ingest import stage as ingest_stage
 from markcox.model.threads import at_most
 from markcox.storage.cache import Entry, Filler, build_entry, cache_key, looking_up
-from markcox.storage.files import make_private, remove_tree
+from markcox.storage.files import emptied, make_private
 from markcox.study import Study
 
 from . import progress
@@ -58,8 +58,7 @@ def select_cohort_beside(meanwhile: Callable[[], object], plan: Plan, records: R
 
 
 def _select_afresh(study: Study, ingested: Path, into: Path) -> None:
-    remove_tree(into)  # a helper that failed may have left files
-    cohort_stage.select_cohort(study, ingested, make_private(into))
+    cohort_stage.select_cohort(study, ingested, make_private(emptied(into)))
 
 
 def build_gap_table(plan: Plan, cohort: Records) -> Records:

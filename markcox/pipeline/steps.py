@@ -28,7 +28,7 @@ from markcox.report.figures.drawing.save import load_fonts
 from markcox.report.text.markdown import attrition_markdown, results_markdown
 from markcox.report.text.summary import summarise_run
 from markcox.storage.cache import cache_key, save_value
-from markcox.storage.files import PATIENT_LEVEL, make_private, remove_tree, write_json
+from markcox.storage.files import PATIENT_LEVEL, emptied, make_private, write_json
 from markcox.study import Study
 
 from . import progress
@@ -150,10 +150,3 @@ def _write_influences(fit: FittedModel, private: Path) -> None:
     for mark in (*fit.settings.marks, None):
         name = "overall" if mark is None else f"at_{mark:.15g}"
         fit.influence(mark).write_parquet(private / f"influence_{name}.parquet")
-
-
-def emptied(staging: Path) -> Path:
-    """A step that is tried again must not find the files of its failed attempt."""
-    remove_tree(staging)
-    staging.mkdir()
-    return staging

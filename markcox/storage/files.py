@@ -100,6 +100,13 @@ def remove_tree(folder: Path) -> None:
         shutil.rmtree(folder)
 
 
+def emptied(folder: Path) -> Path:
+    """A step that is tried again must not find the files of its failed attempt."""
+    remove_tree(folder)
+    folder.mkdir()
+    return folder
+
+
 @contextmanager
 def locked(path: Path, on_wait: Callable[[], None] = lambda: None) -> Iterator[None]:
     """Holds a lock that the system releases when the process ends, however it ends."""
